@@ -1,0 +1,1 @@
+"""Fleet and site files, time series, assets, and the messages of each mechanism."""

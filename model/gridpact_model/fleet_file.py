@@ -1,0 +1,141 @@
+"""fleet.toml, the one file that every party holds, and the way to each party's private file."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import datetime, timedelta, timezone
+from pathlib import Path
+
+from gridpact_model.horizon import Horizon
+from gridpact_model.mechanism import MECHANISMS, Mechanism, mechanism_named
+from gridpact_model.names import folder_identity, name_problem
+from gridpact_model.section import Section, Source, shown
+from gridpact_runtime import limits
+from gridpact_runtime.errors import InputError
+from gridpact_runtime.policy import ON_LOSS, SMALLEST_MASKED_GROUP, SURVIVE, FaultPolicy
+
+COMMON_KEYS = ("mechanism", "method", "start", "step_minutes", "slots", "sites", "privacy", "faults", "solver")
+FAULT_KEYS = ("on_loss", "quorum", "deadline_seconds", "silence_seconds", "answer_seconds", "join_seconds", "survive")
+PRIVACY_MODES = ("masked", "plain")
+DEFAULT_GAP = 1e-5
+
+
+@dataclass(frozen=True)
+class SitePrivacy:
+    require_masking: bool
+    minimum_group: int
+
+
+class FleetFile:
+    """The keys that all mechanisms share. A mechanism reads its own from `section`."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path / "fleet.toml" if path.is_dir() else path
+        self.section = section = Section.load(self.path)
+        if "mechanism" not in section:
+            section.allow({*COMMON_KEYS, *_keys_of_any(lambda mechanism: mechanism.fleet_keys)})
+        self.mechanism = mechanism_named(section.text("mechanism", choices=MECHANISMS))
+        section.allow((*COMMON_KEYS, *self.mechanism.fleet_keys))
+        self.horizon = section.source.horizon = _read_horizon(section)
+        self.sites = _read_sites(section)
+        self.method = section.text("method", self.mechanism.default_method, choices=self.mechanism.methods)
+        self.privacy = section.text("privacy", "", choices=PRIVACY_MODES) or None
+        self.faults = _read_faults(section.table("faults"), len(self.sites))
+        solver = section.table("solver")
+        solver.allow(("gap", "max_rounds"))
+        self.gap = solver.number("gap", DEFAULT_GAP, minimum=1e-9, maximum=1)
+        self.max_rounds = solver.integer("max_rounds", 0, minimum=1) or None  # None leaves it to the method
+        self._private: dict[Path, Section] = {}
+
+    def site(self, name: str) -> Section:
+        """A site's private file. Only its node opens it, or someone who holds all the files."""
+        if name not in self.sites:
+            raise InputError(f"{self.path}: sites does not list {shown(name)}. It lists {shown(list(self.sites))}.")
+        section = self._open(self.path.parent / "sites" / name / "site.toml")
+        known = {"privacy", *self.mechanism.site_keys}
+        if not known.issuperset(section.values):
+            # One site file serves several mechanisms.
+            section.allow(known | _keys_of_any(lambda mechanism: mechanism.site_keys))
+        return section
+
+    def site_privacy(self, name: str) -> SitePrivacy:
+        section = self.site(name).table("privacy")
+        section.allow(("require_masking", "minimum_group"))
+        smallest = SMALLEST_MASKED_GROUP
+        return SitePrivacy(
+            section.flag("require_masking", False), section.integer("minimum_group", smallest, minimum=smallest)
+        )
+
+    def operator(self) -> Section:
+        """The coordinator's private file."""
+        section = self._open(self.path.parent / "operator.toml")
+        section.allow(self.mechanism.operator_keys)
+        return section
+
+    def sources(self) -> list[Source]:
+        """The TOML files that this process has opened, the fleet's first."""
+        return [self.section.source, *(section.source for section in self._private.values())]
+
+    def _open(self, path: Path) -> Section:
+        if path not in self._private:
+            self._private[path] = Section.load(path, self.horizon)
+        return self._private[path]
+
+
+def _keys_of_any(keys: Callable[[Mechanism], tuple[str, ...]]) -> set[str]:
+    return {key for name in MECHANISMS for key in keys(mechanism_named(name))}
+
+
+def _read_horizon(section: Section) -> Horizon:
+    example = "a time with its offset from UTC, such as 2024-04-17T00:00:00+02:00"
+    start = section.raw("start", example)
+    if isinstance(start, str):
+        try:
+            start = datetime.fromisoformat(start)
+        except ValueError:
+            section.fail("start", f"is {shown(start)}, but must be {example}.")
+    offset = start.utcoffset() if isinstance(start, datetime) else None
+    if offset is None:
+        section.fail("start", f"must be {example}.")
+    section.remember("start", start.isoformat())
+    step_minutes = section.number("step_minutes", minimum=1 / 60, maximum=366 * 24 * 60)
+    slots = section.integer("slots", minimum=1, maximum=limits.SLOTS)
+    if start.year < 1700 or start.year + timedelta(minutes=step_minutes * slots).days / 365 > 2250:
+        section.fail("start", "and slots must keep the horizon between the years 1700 and 2250.")
+    return Horizon(start.replace(tzinfo=timezone(offset)), step_minutes, slots)
+
+
+def _read_sites(section: Section) -> tuple[str, ...]:
+    example = 'a list of names, such as ["harbour", "campus"]'
+    names = section.raw("sites", example)
+    if not isinstance(names, list) or not names:
+        section.fail("sites", f"must be {example}.")
+    if len(names) > limits.SITES:
+        section.fail("sites", f"lists {len(names)} sites, but the limit is {limits.SITES}.")
+    seen = set()
+    for name in names:
+        if problem := name_problem(name):
+            section.fail("sites", f"lists {shown(name)}, but {problem}. Rename the site and its folder.")
+        if folder_identity(name) in seen:
+            section.fail("sites", f"lists {shown(name)} twice. Names must differ in more than case.")
+        seen.add(folder_identity(name))
+    section.remember("sites", names)
+    return tuple(names)
+
+
+def _read_faults(section: Section, sites: int) -> FaultPolicy:
+    section.allow(FAULT_KEYS)
+    usual = FaultPolicy()
+
+    def seconds(key: str, default: float) -> float:
+        return section.number(key, default, minimum=0.1, maximum=1e8)
+
+    deadline = seconds("deadline_seconds", usual.deadline_seconds)
+    return FaultPolicy(
+        on_loss=section.text("on_loss", usual.on_loss, choices=ON_LOSS),
+        quorum=section.integer("quorum", sites // 2 + 1, minimum=1, maximum=sites),
+        deadline_seconds=deadline,
+        silence_seconds=seconds("silence_seconds", min(usual.silence_seconds, deadline)),
+        answer_seconds=seconds("answer_seconds", usual.answer_seconds),
+        join_seconds=seconds("join_seconds", usual.join_seconds),
+        survive=section.text("survive", usual.survive, choices=SURVIVE),
+    )

@@ -1,0 +1,33 @@
+"""What a mechanism declares, and the list of mechanisms."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+from gridpact_runtime.messages import Request
+
+# Each name is a module in gridpact_model, gridpact_nodes, gridpact_coordinator and in gridpact's
+# examples, studies and report. They are imported on demand, so a party loads only its own half.
+MECHANISMS = [
+    "trade",
+]
+
+
+@dataclass(frozen=True)
+class Mechanism:
+    name: str
+    # The requests that each method may send. A node answers no others. The first method is the default.
+    methods: Mapping[str, tuple[type[Request[Any]], ...]]
+    fleet_keys: tuple[str, ...]
+    site_keys: tuple[str, ...]
+    operator_keys: tuple[str, ...] = ()
+
+    @property
+    def default_method(self) -> str:
+        return next(iter(self.methods))
+
+
+def mechanism_named(name: str) -> Mechanism:
+    mechanism: Mechanism = import_module(f"gridpact_model.{name}").MECHANISM
+    return mechanism

@@ -1,0 +1,1 @@
+"""The private half of each mechanism, and the local solvers."""

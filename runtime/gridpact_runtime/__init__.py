@@ -1,0 +1,1 @@
+"""Bus, identity, rounds, masked sums and journal. Nothing here knows about energy."""

@@ -1,0 +1,126 @@
+"""Every way a command can fail, each with a named exit code."""
+
+from enum import IntEnum
+
+
+class ExitCode(IntEnum):
+    OK = 0
+    INTERNAL_ERROR = 1
+    USAGE = 2
+    BAD_INPUT = 3
+    INFEASIBLE = 4
+    NOT_CONVERGED = 5
+    PARTY_LOST = 6
+    OUTPUT_IN_USE = 7
+    KEY_REFUSED = 8
+    MISMATCH = 9
+    UNREACHABLE = 10
+    SOLVER_FAILED = 11
+    STORAGE_FAILED = 12
+    CHECK_FAILED = 13
+    PRIVACY_REFUSED = 14
+    PROTOCOL_ERROR = 15
+    INTERRUPTED = 130
+
+
+# Parties tell each other only the code of a failure, because its text can hold private values.
+MEANINGS = {
+    ExitCode.OK: "it finished",
+    ExitCode.INTERNAL_ERROR: "gridpact itself failed",
+    ExitCode.USAGE: "the command line is wrong",
+    ExitCode.BAD_INPUT: "an input file is wrong",
+    ExitCode.INFEASIBLE: "no schedule meets its limits",
+    ExitCode.NOT_CONVERGED: "the method did not converge",
+    ExitCode.PARTY_LOST: "a party was lost",
+    ExitCode.OUTPUT_IN_USE: "its output folder or identity is already in use",
+    ExitCode.KEY_REFUSED: "a key is wrong, unlisted or revoked",
+    ExitCode.MISMATCH: "files, journals or versions do not match",
+    ExitCode.UNREACHABLE: "the coordinator cannot be reached",
+    ExitCode.SOLVER_FAILED: "a solver failed or gave a value that is not usable",
+    ExitCode.STORAGE_FAILED: "its journal or output cannot be written",
+    ExitCode.CHECK_FAILED: "a verification or audit found a difference",
+    ExitCode.PRIVACY_REFUSED: "a privacy requirement cannot be met",
+    ExitCode.PROTOCOL_ERROR: "a message broke the protocol or one of its limits",
+    ExitCode.INTERRUPTED: "it was interrupted",
+}
+
+
+class GridpactError(Exception):
+    """A failure whose text is meant for the person who runs this party."""
+
+    code = ExitCode.INTERNAL_ERROR
+
+    def __init__(self, message: str, code: ExitCode | None = None) -> None:
+        super().__init__(message)
+        if code is not None:
+            self.code = code
+
+
+class InputError(GridpactError):
+    code = ExitCode.BAD_INPUT
+
+
+class InfeasibleError(GridpactError):
+    code = ExitCode.INFEASIBLE
+
+
+class NotConvergedError(GridpactError):
+    code = ExitCode.NOT_CONVERGED
+
+
+class PartyLostError(GridpactError):
+    code = ExitCode.PARTY_LOST
+
+
+class InUseError(GridpactError):
+    code = ExitCode.OUTPUT_IN_USE
+
+
+class KeyRefusedError(GridpactError):
+    code = ExitCode.KEY_REFUSED
+
+
+class MismatchError(GridpactError):
+    code = ExitCode.MISMATCH
+
+
+class UnreachableError(GridpactError):
+    code = ExitCode.UNREACHABLE
+
+
+class SolverError(GridpactError):
+    code = ExitCode.SOLVER_FAILED
+
+
+class StorageError(GridpactError):
+    code = ExitCode.STORAGE_FAILED
+
+
+class CheckError(GridpactError):
+    code = ExitCode.CHECK_FAILED
+
+
+class PrivacyError(GridpactError):
+    code = ExitCode.PRIVACY_REFUSED
+
+
+class ProtocolError(GridpactError):
+    code = ExitCode.PROTOCOL_ERROR
+
+
+def code_of(error: BaseException) -> ExitCode:
+    if isinstance(error, GridpactError):
+        return error.code
+    return ExitCode.INTERRUPTED if isinstance(error, KeyboardInterrupt) else ExitCode.INTERNAL_ERROR
+
+
+def failure_code(number: object) -> ExitCode:
+    """The failure that another party reported, whatever it really sent."""
+    known = type(number) is int and number in MEANINGS and number != ExitCode.OK
+    return ExitCode(number) if known and isinstance(number, int) else ExitCode.INTERNAL_ERROR
+
+
+def error_for(code: ExitCode, message: str) -> GridpactError:
+    """The typed error for a code that came from another process."""
+    kinds = {kind.code: kind for kind in GridpactError.__subclasses__()}
+    return kinds.get(code, GridpactError)(message, code)

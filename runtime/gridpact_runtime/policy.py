@@ -1,0 +1,27 @@
+"""What a fleet does about slow and lost parties."""
+
+from dataclasses import dataclass
+
+ON_LOSS = ("stop", "wait", "continue")
+SURVIVE = ("crash", "power-cut")
+# With two parties, each could subtract its own answer from the total.
+SMALLEST_MASKED_GROUP = 3
+
+
+@dataclass(frozen=True)
+class FaultPolicy:
+    on_loss: str = "stop"
+    quorum: int = 1
+    deadline_seconds: float = 60.0  # how long a lost party is waited for
+    silence_seconds: float = 10.0  # without a heartbeat, a party counts as lost
+    answer_seconds: float = 600.0  # with heartbeats but no answer, it counts as stuck
+    join_seconds: float = 600.0  # how long the parties wait for each other at the start
+    survive: str = "crash"
+
+    @property
+    def heartbeat_seconds(self) -> float:
+        return min(1.0, self.silence_seconds / 5)
+
+    @property
+    def group_may_shrink(self) -> bool:
+        return self.on_loss == "continue"
