@@ -158,6 +158,31 @@ class Section:
         self.remember(key, values)
         return values
 
+    def history(self, key: str, days: int, *, minimum: float = -math.inf, maximum: float = math.inf) -> Array:
+        """The first days of a record that keeps its own dates, such as yields or weather: (days, slots per day)."""
+        per_day = 24 / self.horizon.hours
+        if not math.isclose(per_day, round(per_day)):
+            self.fail(key, f"is read in days, which step_minutes = {self.horizon.step_minutes:g} does not divide.")
+        shape = (days, round(per_day))
+        given = self.raw(key, 'a number, a list or { file = "...", column = "..." }')
+        if isinstance(given, dict):
+            from gridpact_model.series import read_history
+
+            values = read_history(self.table(key), key, math.prod(shape))
+        elif isinstance(given, list):
+            if len(given) < math.prod(shape):
+                self.fail(key, f"has {len(given)} values, but {days} days need {math.prod(shape)}. Add values.")
+            values = np.array([self._as_number(f"{key}[{index}]", given[index]) for index in range(math.prod(shape))])
+        else:
+            values = np.full(shape, self._as_number(key, given))
+        values = values.reshape(shape)
+        lowest, highest = max(minimum, -LARGEST_NUMBER), min(maximum, LARGEST_NUMBER)
+        for day, slot in np.argwhere(~((values >= lowest) & (values <= highest)))[:1]:
+            rule = _range(minimum, maximum, -math.inf) or f"below {LARGEST_NUMBER:g}"
+            self.fail(key, f"is {values[day, slot]:g} in slot {slot} of day {day}, but must be {rule}.")
+        self.remember(key, values)
+        return values
+
     def require(self, key: str, holds: np.ndarray[Any, Any], rule: str, values: Array) -> None:
         """Name the first slot in which a rule about a series is broken."""
         if not holds.all():

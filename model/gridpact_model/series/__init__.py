@@ -37,3 +37,16 @@ def read_series(reference: Section, key: str) -> Array:
         reference.fail("file", f"({path}) has no row for {error.args[0].isoformat()}.")
     except (ValueError, IndexError) as error:
         reference.fail("file", f"({path}) has a row that cannot be read: {error}.")
+
+
+def read_history(reference: Section, key: str, slots: int) -> Array:
+    """The first slots of a file, whatever their dates."""
+    reference.allow(("file", "column"))
+    path, column = reference.file("file"), reference.text("column")
+    try:
+        values = [float(row[column]) for row in csv.DictReader(io.StringIO(read_text(path, FILE_BYTES)))]
+    except (InputError, csv.Error, KeyError, ValueError, TypeError) as error:
+        reference.fail("file", f"({path}) cannot be read: {error}")
+    if len(values) < slots:
+        reference.fail("file", f"({path}) has {len(values)} rows, but the history needs {slots}.")
+    return np.array(values[:slots])
