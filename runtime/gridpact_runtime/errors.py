@@ -49,6 +49,7 @@ class GridpactError(Exception):
     """A failure whose text is meant for the person who runs this party."""
 
     code = ExitCode.INTERNAL_ERROR
+    secondhand = False  # the cause lies with another party, whose own error says more
 
     def __init__(self, message: str, code: ExitCode | None = None) -> None:
         super().__init__(message)
@@ -116,11 +117,12 @@ def code_of(error: BaseException) -> ExitCode:
 
 def failure_code(number: object) -> ExitCode:
     """The failure that another party reported, whatever it really sent."""
-    known = type(number) is int and number in MEANINGS and number != ExitCode.OK
-    return ExitCode(number) if known and isinstance(number, int) else ExitCode.INTERNAL_ERROR
+    return next((code for code in ExitCode if code and code == number), ExitCode.INTERNAL_ERROR)
 
 
 def error_for(code: ExitCode, message: str) -> GridpactError:
-    """The typed error for a code that came from another process."""
+    """The typed error for a failure of another process."""
     kinds = {kind.code: kind for kind in GridpactError.__subclasses__()}
-    return kinds.get(code, GridpactError)(message, code)
+    error = kinds.get(code, GridpactError)(message, code)
+    error.secondhand = True
+    return error

@@ -15,9 +15,10 @@ An answer holds floats and float arrays, and nothing but its declared fields can
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from functools import cache
-from typing import Any, ClassVar, Generic, TypeVar, get_args, get_origin, get_type_hints
+from typing import Any, ClassVar, Generic, TypeVar, cast, get_args, get_origin, get_type_hints
 
 import numpy as np
 
@@ -26,6 +27,12 @@ from gridpact_runtime.errors import ProtocolError, SolverError
 
 # The shape of each field of an answer, by name and in declared order. A float has the shape ().
 Layout = dict[str, tuple[int, ...]]
+FunctionT = TypeVar("FunctionT", bound=Callable[..., Any])
+
+
+def _once_per_class(function: FunctionT) -> FunctionT:
+    """functools.cache, keeping the signature: mypy does not accept a frozen dataclass's class as hashable."""
+    return cast(FunctionT, cache(function))
 
 
 def says(meaning: str) -> Any:
@@ -68,7 +75,7 @@ def meanings(message: type[Answer] | type[Request[Any]]) -> dict[str, str]:
     return {entry.name: entry.metadata["meaning"] for entry in fields(message)}
 
 
-@cache
+@_once_per_class
 def answer_type(request: type[Request[Any]]) -> type[Answer]:
     for base in getattr(request, "__orig_bases__", ()):
         if get_origin(base) is Request:
@@ -77,7 +84,7 @@ def answer_type(request: type[Request[Any]]) -> type[Answer]:
     raise TypeError(f"{request.__name__} must derive from Request[its answer type]")
 
 
-@cache
+@_once_per_class
 def field_types(message: type[Any]) -> dict[str, type]:
     hints = get_type_hints(message)
     plain = (float, int, bool, str)

@@ -1,0 +1,63 @@
+"""Writing files so that a crash or a full disk never leaves half of one."""
+
+import fcntl
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any, cast
+
+from gridpact_runtime.errors import InUseError, StorageError
+
+LOCK = ".lock"
+
+
+def storage_error(path: Path, cause: object) -> StorageError:
+    return StorageError(
+        f"{path} cannot be written: {getattr(cause, 'strerror', None) or cause}. "
+        "Free some space or fix the folder. A run that had started continues with --resume."
+    )
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise storage_error(path, error) from None
+
+
+@contextmanager
+def replacing(path: Path, *, mode: int = 0o666, binary: bool = False, durable: bool = False) -> Iterator[IO[Any]]:
+    """A file that takes the place of `path` only once it is complete."""
+    draft = path.with_name(f".{path.name}.draft")
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        draft.unlink(missing_ok=True)
+        try:
+            descriptor = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
+            text = {} if binary else {"encoding": "utf-8", "newline": ""}
+            with os.fdopen(descriptor, "wb" if binary else "w", **cast(Any, text)) as file:
+                yield file
+                if durable:
+                    file.flush()
+                    os.fsync(descriptor)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def locked(folder: Path, name: str = LOCK) -> Iterator[None]:
+    """Keep other processes out of a folder. The system releases the lock however this process ends."""
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        file = (folder / name).open("a")
+    with file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InUseError(
+                f"{folder} is in use by another gridpact process. Stop it, or choose another --out."
+            ) from None
+        yield

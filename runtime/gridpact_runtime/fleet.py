@@ -1,0 +1,61 @@
+"""The verbs that a coordinator's algorithm is written in. Each call is one round."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
+
+from gridpact_runtime.errors import ProtocolError
+from gridpact_runtime.messages import PerParty, Request, Total, answer_type
+
+TotalT = TypeVar("TotalT", bound=Total)
+PerPartyT = TypeVar("PerPartyT", bound=PerParty)
+
+
+class Fleet(ABC):
+    """The parties that take part in the current step."""
+
+    names: Sequence[str]
+
+    def __init__(self, declared: Sequence[type[Request[Any]]]) -> None:
+        self._declared = frozenset(declared)
+        self.step_closed = False
+
+    def total(self, request: Request[TotalT]) -> TotalT:
+        """Send one request to everyone, and return the sum of their answers."""
+        total: TotalT = self._checked_round(request, {})[0]
+        return total
+
+    def each(self, requests: Request[PerPartyT] | Mapping[str, Request[PerPartyT]]) -> dict[str, PerPartyT]:
+        """Send one request to everyone, or its own to each named party, and return each answer."""
+        return self._checked_round(None, self._by_name(requests))[1]
+
+    def total_and_each(
+        self, request: Request[TotalT], requests: Request[PerPartyT] | Mapping[str, Request[PerPartyT]]
+    ) -> tuple[TotalT, dict[str, PerPartyT]]:
+        """Both in one round. A party answers its own request first."""
+        return self._checked_round(request, self._by_name(requests))
+
+    @abstractmethod
+    def note(self, residual: float | None = None, gap: float | None = None) -> None:
+        """Record how far from converged the last round left the method."""
+
+    @abstractmethod
+    def _round(self, to_all: Request[Any] | None, to_each: Mapping[str, Request[Any]]) -> tuple[Any, dict[str, Any]]:
+        """The total of the answers to `to_all`, and each answer to `to_each`."""
+
+    def _by_name(self, requests: Request[Any] | Mapping[str, Request[Any]]) -> Mapping[str, Request[Any]]:
+        return dict.fromkeys(self.names, requests) if isinstance(requests, Request) else requests
+
+    def _checked_round(
+        self, to_all: Request[Any] | None, to_each: Mapping[str, Request[Any]]
+    ) -> tuple[Any, dict[str, Any]]:
+        wanted: dict[type[Request[Any]], type] = {type(request): PerParty for request in to_each.values()}
+        if to_all is not None:
+            wanted[type(to_all)] = Total
+        for request, kind in wanted.items():
+            if request not in self._declared or not issubclass(answer_type(request), kind):
+                raise ProtocolError(f"This method does not declare {request.__name__} with a {kind.__name__} answer.")
+        answers = self._round(to_all, to_each)
+        closed_for_each = len(to_each) == len(self.names) and all(request.closes for request in to_each.values())
+        self.step_closed = closed_for_each or (to_all is not None and to_all.closes)
+        return answers

@@ -1,0 +1,151 @@
+"""What a node says to each message of the coordinator, and what it refuses to say."""
+
+import math
+import os
+import time
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gridpact_runtime.errors import PrivacyError, ProtocolError, SolverError
+from gridpact_runtime.journal import Journal
+from gridpact_runtime.keys import KeyFolder, KeyPair
+from gridpact_runtime.masks import KEY_BYTES, NONCE_BYTES, Group, Masker
+from gridpact_runtime.messages import PerParty, Request, Total, answer_type, decode_request, flatten
+from gridpact_runtime.roles import Member, Outcome, Values
+from gridpact_runtime.terms import Terms
+from gridpact_runtime.wire import Envelope
+
+
+@dataclass(frozen=True)
+class Consent:
+    """What the owner of a node insists on."""
+
+    require_masking: bool
+    minimum_group: int
+    methods: Collection[str]  # under required masking, only these may ask for per-party answers
+
+
+class Reply(NamedTuple):
+    answers: tuple[Any, ...] = ()
+    seed: bytes = b""
+    seconds: float = 0.0
+    requests: tuple[str, ...] = ()  # with `plain`, kept for the audit and never sent
+    plain: bytes = b""
+
+
+class Responder:
+    """Lasts for one connection."""
+
+    def __init__(
+        self, site: str, role: Member, terms: Terms, consent: Consent, keys: KeyFolder, pair: KeyPair, journal: Journal
+    ) -> None:
+        self.nonce = os.urandom(NONCE_BYTES)
+        self._site, self._role, self._terms, self._consent = site, role, terms, consent
+        self._keys, self._pair, self._journal = keys, pair, journal
+        self._declared: dict[str, type[Request[Any]]] = {}
+        self._masker: Masker | None = None
+        self._epoch = 0
+        self._state: Values = {}
+        self._begun = False
+
+    def welcome(self, message: Envelope) -> Reply:
+        body, journal = message.body, self._journal
+        self._agree_on_method(body["method"])
+        self._masker = self._agree_on_masks(message)
+        if body["keep"] < journal.steps - 1 or body["step"] < min(body["keep"], journal.steps):
+            raise ProtocolError("The coordinator asked this site to give up steps that are committed.")
+        journal.keep_first(body["keep"])
+        modes = sorted({*journal.fact("privacy", ()), "masked" if body["masked"] else "plain"})
+        for name, value in (("run", message.run), ("method", body["method"]), ("privacy", modes)):
+            if journal.fact(name) != value:
+                journal.set_fact(name, value)
+        last = journal.last()
+        self._state, self._begun = last.state if last else self._role.first_state(), False
+        while journal.steps < body["step"]:
+            self._begin()
+            self._record(self._role.alone(), missing=[self._site])
+        return Reply()
+
+    def ask(self, message: Envelope) -> Reply:
+        started = time.perf_counter()
+        if message.body["step"] != self._journal.steps:
+            raise ProtocolError(f"The coordinator asked about step {message.body['step']} out of turn.")
+        requests = [self._declared_request(entry) for entry in message.body["requests"]]
+        kinds = [answer_type(type(request)) for request in requests]
+        if sum(issubclass(kind, Total) for kind in kinds) > 1:
+            raise ProtocolError("The coordinator asked for two totals in one round.")
+        if not self._begun:
+            self._begin()
+        flat = [flatten(self._role.answer(request), kind) for request, kind in zip(requests, kinds, strict=True)]
+        answers, plain = [], b""
+        for kind, (layout, vector) in zip(kinds, flat, strict=True):
+            data = vector.astype("<f8", copy=False).tobytes()
+            if self._masker and issubclass(kind, Total):
+                data, plain = self._masker.mask(vector), data
+            answers.append((layout, data))
+        if any(request.closes for request in requests):
+            assert self._role.outcome is not None, "the handler of a closing request sets the outcome"
+            self._record(self._role.outcome, missing=[])
+        names = tuple(type(request).__name__ for request in requests)
+        return Reply(tuple(answers), b"", time.perf_counter() - started, names, plain)
+
+    def unmask(self, message: Envelope) -> Reply:
+        if self._masker is None:
+            raise ProtocolError("The coordinator asked to unmask a round that was not masked.")
+        return Reply(seed=self._masker.reveal_seed())
+
+    def _begin(self) -> None:
+        self._role.outcome = None
+        self._role.begin(self._journal.steps, self._state)
+        self._begun = True
+
+    def _record(self, outcome: Outcome, missing: list[str]) -> None:
+        for name, value in outcome.rows.items():
+            if not (math.isfinite(value) if isinstance(value, float) else np.isfinite(value).all()):
+                raise SolverError(f"The schedule's {name} came out as NaN or infinity, so it was not committed.")
+        self._journal.append(outcome, missing=missing)
+        self._state, self._begun = outcome.state, False
+
+    def _declared_request(self, entry: object) -> Request[Any]:
+        if not isinstance(entry, tuple) or len(entry) != 2 or str(entry[0]) not in self._declared:
+            raise ProtocolError(
+                "The coordinator sent a request that this method does not declare. It was not answered."
+            )
+        return decode_request(self._declared[entry[0]], entry[1])
+
+    def _agree_on_method(self, method: str) -> None:
+        if method not in self._terms.methods:
+            raise ProtocolError("The coordinator runs a method that this node does not know. Use the same version.")
+        declared = self._terms.methods[method]
+        discloses = any(issubclass(answer_type(request), PerParty) for request in declared)
+        if self._consent.require_masking and discloses and method not in self._consent.methods:
+            raise PrivacyError(
+                f"This site requires masking, but the coordinator chose the method {method}, which asks for "
+                f'unmasked answers from each site. To allow that, agree on method = "{method}" in the fleet file.'
+            )
+        self._declared = {request.__name__: request for request in declared}
+        self._role.method = method
+
+    def _agree_on_masks(self, message: Envelope) -> Masker | None:
+        body, sites, consent = message.body, self._terms.sites, self._consent
+        if not body["masked"]:
+            if consent.require_masking:
+                raise PrivacyError("This site requires masking, but the coordinator runs with privacy plain.")
+            return None
+        group = Group(message.run, body["epoch"], body["names"].split("\n"), body["keys"])
+        names, may_shrink = set(group.names), self._terms.policy.group_may_shrink
+        if len(names) < consent.minimum_group:
+            raise PrivacyError(
+                f"This site refuses a masked total over {len(names)} sites: its minimum is {consent.minimum_group}."
+            )
+        well_formed = len(names) == len(group.names) and len(group.keys) == len(names) * (KEY_BYTES + NONCE_BYTES)
+        listed = names.issubset(sites) if may_shrink else names == set(sites)
+        if not (well_formed and listed and self._site in names):
+            raise PrivacyError("The coordinator named a group that the fleet file does not allow.")
+        if group.epoch <= self._epoch or group.entry(group.names.index(self._site)) != (self._pair.public, self.nonce):
+            raise PrivacyError("The coordinator named a group that would reuse this site's masks.")
+        self._epoch = group.epoch
+        return Masker(group, self._site, self._pair, self._keys.public, self_mask=may_shrink)

@@ -1,0 +1,94 @@
+"""The two halves of a mechanism, as the runtime sees them.
+
+A run is a series of steps: one for a day-ahead mechanism, one a slot for an online one. A step takes the
+state that the last one left, runs some rounds, and ends with an `Outcome` at every party. All outcomes of
+a step are committed or none is. A step that loses a party starts again from the same state, so a role
+must keep nothing between steps but that state, and must never change it in place.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+from gridpact_runtime.errors import ProtocolError
+from gridpact_runtime.fleet import Fleet
+from gridpact_runtime.messages import Request
+
+# Numbers, text, float arrays, and lists and dicts of those.
+Values = dict[str, Any]
+HandlerT = TypeVar("HandlerT", bound=Callable[..., Any])
+
+
+@dataclass(frozen=True)
+class Outcome:
+    rows: Values = field(default_factory=dict)  # columns of schedule.csv: a number, or an array for several slots
+    results: Values = field(default_factory=dict)  # whatever `summarise` needs
+    state: Values = field(default_factory=dict)  # where the next step starts
+
+
+class Role:
+    def first_state(self) -> Values:
+        return {}
+
+    def summarise(self, history: Iterable[Outcome]) -> Values:
+        """This party's part of summary.json. The history is read from disk each time it is iterated."""
+        return {name: value for outcome in history for name, value in outcome.results.items()}
+
+    def write_details(self, folder: Path, history: Iterable[Outcome]) -> None:
+        """Write any output besides summary.json and schedule.csv, into `folder / "details"`."""
+
+
+class Lead(Role, ABC):
+    """The coordinator's half."""
+
+    steps = 1
+    slot_by_slot = False
+
+    @abstractmethod
+    def clear(self, fleet: Fleet, step: int, state: Values) -> Outcome:
+        """Run one step's rounds. The last must be a request that `closes`."""
+
+
+class Member(Role, ABC):
+    """A node's half. Methods marked with `@answers` handle requests; the closing one sets `outcome`."""
+
+    method = ""  # set before the first step
+    outcome: Outcome | None = None
+
+    @abstractmethod
+    def begin(self, step: int, state: Values) -> None:
+        """Forget any earlier attempt, and look at this step's inputs."""
+
+    @abstractmethod
+    def alone(self) -> Outcome:
+        """What this site does in the step just begun if the fleet goes on without it."""
+
+    def check(self) -> None:
+        """For `gridpact check`: raise an error if this site is sure to fail, though its files are well formed."""
+
+    def answer(self, request: Request[Any]) -> object:
+        handler = _handlers(type(self)).get(type(request))
+        if handler is None:
+            raise ProtocolError(f"This site cannot answer a {type(request).__name__} request.")
+        return getattr(self, handler)(request)
+
+
+def answers(*requests: type[Request[Any]]) -> Callable[[HandlerT], HandlerT]:
+    def mark(handler: HandlerT) -> HandlerT:
+        handler.__dict__["answers"] = requests
+        return handler
+
+    return mark
+
+
+@cache
+def _handlers(member: type) -> dict[type, str]:
+    return {
+        request: name
+        for ancestor in reversed(member.__mro__)
+        for name, attribute in vars(ancestor).items()
+        for request in getattr(attribute, "answers", ())
+    }

@@ -1,0 +1,81 @@
+"""rounds.csv, which grows as the run goes."""
+
+import os
+import time
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from gridpact_runtime.files import replacing, writing
+
+ROUNDS = "rounds.csv"
+FLUSH_SECONDS = 0.1
+
+
+@dataclass(slots=True)
+class Round:
+    round: int
+    step: int
+    request: str
+    wall_seconds: float  # from the first round's start to this round's end
+    round_seconds: float
+    compute_seconds: float  # the slowest node's, by its own clock
+    waiting_seconds: float  # the rest of the round
+    bytes_sent: int
+    bytes_received: int
+    residual: float | None = None
+    gap: float | None = None
+
+    def row(self) -> list[Any]:
+        return [getattr(self, name) for name in COLUMNS]
+
+
+COLUMNS = [entry.name for entry in fields(Round)]
+
+
+class RoundLog:
+    def __init__(self, folder: Path, earlier: Iterable[Sequence[Any]], watch: Callable[[], None]) -> None:
+        self.path = folder / ROUNDS
+        self.count = 0
+        self.this_step: list[Round] = []
+        self._watch = watch
+        self._unwritten: list[Round] = []
+        self._flushed_at = 0.0
+        with replacing(self.path) as file:
+            file.write(",".join(COLUMNS) + "\n")
+            for row in earlier:
+                file.write(_line(row))
+                self.count += 1
+
+    def add(self, round: Round) -> None:
+        # A round is written once the next has ended, since its residual and gap are noted in between.
+        if time.monotonic() - self._flushed_at > FLUSH_SECONDS:
+            self.flush()
+        self.count += 1
+        self.this_step.append(round)
+        self._unwritten.append(round)
+
+    def flush(self) -> None:
+        if not self._unwritten:
+            return
+        rounds, self._unwritten = self._unwritten, []
+        self._flushed_at = time.monotonic()
+        with writing(self.path), self.path.open("a", encoding="utf-8") as file:
+            file.writelines(_line(round.row()) for round in rounds)
+        self._watch()
+
+
+def latest_round(folder: Path) -> dict[str, str] | None:
+    """The last whole row of a file that another process may be writing."""
+    try:
+        with (folder / ROUNDS).open("rb") as file:
+            file.seek(max(0, file.seek(0, os.SEEK_END) - 1000))
+            cells = file.read().decode().split("\n")[-2].split(",")
+    except (OSError, IndexError):
+        return None
+    return dict(zip(COLUMNS, cells, strict=True)) if len(cells) == len(COLUMNS) and cells != COLUMNS else None
+
+
+def _line(row: Sequence[Any]) -> str:
+    return ",".join("" if value is None else str(value) for value in row) + "\n"

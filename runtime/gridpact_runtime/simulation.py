@@ -1,0 +1,63 @@
+"""A whole fleet in one process, for studies and tests. The mechanism's code is the same; nothing is private."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from gridpact_runtime.arrays import Array
+from gridpact_runtime.fleet import Fleet
+from gridpact_runtime.messages import Layout, Request, answer_type, flatten, split
+from gridpact_runtime.roles import Lead, Member, Outcome, Values
+
+
+class DirectFleet(Fleet):
+    def __init__(self, members: Mapping[str, Member], declared: Sequence[type[Request[Any]]]) -> None:
+        super().__init__(declared)
+        self.members = members
+        self.names = list(members)
+        self.notes: list[tuple[float | None, float | None]] = []  # residual and gap, a pair a round
+
+    def note(self, residual: float | None = None, gap: float | None = None) -> None:
+        self.notes[-1] = (residual, gap)
+
+    def _round(self, to_all: Request[Any] | None, to_each: Mapping[str, Request[Any]]) -> tuple[Any, dict[str, Any]]:
+        self.notes.append((None, None))
+        each = {name: answer_type(type(ask))(**split(*self._answer(name, ask))) for name, ask in to_each.items()}
+        if to_all is None:
+            return None, each
+        layouts, vectors = zip(*(self._answer(name, to_all) for name in self.names), strict=True)
+        assert all(layout == layouts[0] for layout in layouts), "answers to one request must have one shape"
+        return answer_type(type(to_all))(**split(layouts[0], sum(vectors[1:], vectors[0]))), each
+
+    def _answer(self, name: str, request: Request[Any]) -> tuple[Layout, Array]:
+        return flatten(self.members[name].answer(request), answer_type(type(request)))
+
+
+@dataclass(frozen=True)
+class Simulation:
+    summary: Values
+    outcomes: list[Outcome]
+    site_summaries: dict[str, Values]
+    site_outcomes: dict[str, list[Outcome]]
+    rounds: list[int]  # for each step
+
+
+def simulate(
+    lead: Lead, members: Mapping[str, Member], method: str, declared: Sequence[type[Request[Any]]]
+) -> Simulation:
+    fleet = DirectFleet(members, declared)
+    outcomes: list[Outcome] = []
+    site_outcomes: dict[str, list[Outcome]] = {name: [] for name in members}
+    rounds = []
+    for step in range(lead.steps):
+        fleet.notes.clear()
+        for name, member in members.items():
+            member.method, member.outcome = method, None
+            member.begin(step, site_outcomes[name][-1].state if step else member.first_state())
+        outcomes.append(lead.clear(fleet, step, outcomes[-1].state if step else lead.first_state()))
+        for name, member in members.items():
+            assert fleet.step_closed and member.outcome is not None, "a step ends with a closing request"
+            site_outcomes[name].append(member.outcome)
+        rounds.append(len(fleet.notes))
+    site_summaries = {name: member.summarise(site_outcomes[name]) for name, member in members.items()}
+    return Simulation(lead.summarise(outcomes), outcomes, site_summaries, site_outcomes, rounds)

@@ -1,0 +1,21 @@
+"""What the parties of a run must agree on."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from gridpact_runtime.messages import Request
+from gridpact_runtime.policy import FaultPolicy
+
+
+@dataclass(frozen=True)
+class Terms:
+    sites: Sequence[str]
+    methods: Mapping[str, Sequence[type[Request[Any]]]]  # the requests that each method declares
+    policy: FaultPolicy
+    fingerprints: Mapping[str, str]  # of each public input
+
+    @property
+    def digest(self) -> bytes:
+        return hashlib.sha256(repr(sorted(self.fingerprints.items())).encode()).digest()

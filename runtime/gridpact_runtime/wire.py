@@ -1,0 +1,123 @@
+"""Messages as bytes: one msgpack frame of [version, kind, run, round, body]."""
+
+import math
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import msgpack
+import numpy as np
+
+from gridpact_runtime import limits
+from gridpact_runtime.arrays import Array, is_shape
+from gridpact_runtime.errors import ProtocolError
+
+PROTOCOL_VERSION = 1
+_ARRAY = 1  # msgpack extension: the number of dimensions, each as uint32, then float64 values, all little-endian
+
+
+class Kind(IntEnum):
+    HELLO = 1  # node: asks to join
+    WELCOME = 2  # coordinator: names the group and the next step
+    ASK = 3  # coordinator: one round's requests
+    UNMASK = 4  # coordinator: every answer has arrived
+    FINISH = 5  # coordinator: every step is committed
+    REPLY = 6  # node: to any of the four above
+    BEAT = 7  # either: still here
+    STOP = 8  # either: leaves or turns the other away, with an exit code
+
+
+# The fields of each body. A message with any other field is refused.
+BODIES: dict[int, dict[str, type]] = {
+    Kind.HELLO: {"site": str, "process": bytes, "nonce": bytes, "fleet": bytes, "steps": int, "minimum_group": int},
+    Kind.WELCOME: {"method": str, "step": int, "keep": int, "masked": bool, "epoch": int, "names": str, "keys": bytes},
+    Kind.ASK: {"step": int, "requests": tuple},
+    Kind.UNMASK: {},
+    Kind.FINISH: {},
+    Kind.REPLY: {"seconds": float, "answers": tuple, "seed": bytes},
+    Kind.BEAT: {"busy": bool},
+    Kind.STOP: {"code": int, "reason": str},
+}
+
+
+class Envelope(NamedTuple):
+    kind: int
+    run: str
+    round: int
+    body: dict[str, Any]
+
+
+class VersionError(ProtocolError):
+    def __init__(self, version: int) -> None:
+        super().__init__(f"it speaks protocol version {version}, and this side speaks {PROTOCOL_VERSION}")
+
+
+def pack(kind: Kind, run: str = "", round: int = 0, /, **body: Any) -> bytes:
+    frame = dumps((PROTOCOL_VERSION, int(kind), run, round, body))
+    if len(frame) > limits.MESSAGE_BYTES:
+        raise ProtocolError(
+            f"A message of {len(frame):,} bytes is over the limit of {limits.MESSAGE_BYTES:,}. Use fewer slots."
+        )
+    return frame
+
+
+def unpack(frame: bytes) -> Envelope:
+    """Any bytes give a well-formed envelope or a ProtocolError, in bounded memory."""
+    containers = 0
+
+    def counted(container: object) -> object:
+        nonlocal containers
+        containers += 1
+        if containers > limits.CONTAINERS:
+            raise ValueError("too many lists and maps")
+        return container
+
+    try:
+        message = msgpack.unpackb(
+            frame,
+            use_list=False,
+            ext_hook=_decode_array,
+            list_hook=counted,
+            object_hook=counted,
+            max_array_len=limits.ENTRIES,
+            max_map_len=limits.ENTRIES,
+        )
+    except (ValueError, TypeError, OverflowError, msgpack.UnpackException):
+        raise ProtocolError("it is not a well-formed message within the limits") from None
+    if type(message) is not tuple or not message or type(message[0]) is not int:
+        raise ProtocolError("it is not a gridpact message")
+    if message[0] != PROTOCOL_VERSION:
+        raise VersionError(message[0])
+    if tuple(map(type, message)) != (int, int, str, int, dict):
+        raise ProtocolError("its envelope is malformed")
+    if {name: type(value) for name, value in message[4].items()} != BODIES.get(message[1]):
+        raise ProtocolError("its fields are not those of its kind")
+    return Envelope(*message[1:])
+
+
+def dumps(value: object) -> bytes:
+    packed: bytes = msgpack.packb(value, default=_encode_array)
+    return packed
+
+
+def loads(data: bytes) -> Any:
+    """For what this party itself stored. Anything from the network goes through `unpack`."""
+    return msgpack.unpackb(data, ext_hook=_decode_array, strict_map_key=False)
+
+
+def _encode_array(value: object) -> object:
+    if isinstance(value, np.generic):
+        return value.item()
+    if not isinstance(value, np.ndarray):
+        raise TypeError(f"a {type(value).__name__} cannot be encoded")
+    header = bytes([value.ndim]) + np.array(value.shape, "<u4").tobytes()
+    return msgpack.ExtType(_ARRAY, header + value.astype("<f8", copy=False).tobytes())
+
+
+def _decode_array(code: int, data: bytes) -> Array:
+    if code != _ARRAY or not data:
+        raise ValueError("unknown extension")
+    start = 1 + 4 * data[0]
+    shape = tuple(np.frombuffer(data, "<u4", data[0], 1).tolist())
+    if not is_shape(shape) or len(data) != start + 8 * math.prod(shape):
+        raise ValueError("an array's length does not match its shape")
+    return np.frombuffer(data[start:], "<f8").reshape(shape)
