@@ -24,8 +24,8 @@ class Battery:
     wear_per_kw2h: float = 0.0
 
     def wear(self, charge_kw: Array, discharge_kw: Array, hours: float) -> float:
-        through_kw = charge_kw + discharge_kw
-        return hours * float(self.wear_per_kwh * through_kw.sum() + self.wear_per_kw2h * through_kw @ through_kw)
+        flows_kw = np.concatenate([charge_kw, discharge_kw])
+        return hours * float(self.wear_per_kwh * flows_kw.sum() + self.wear_per_kw2h * flows_kw @ flows_kw)
 
 
 @dataclass(frozen=True)

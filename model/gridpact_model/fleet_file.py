@@ -12,6 +12,7 @@ from gridpact_model.section import Section, Source, shown
 from gridpact_runtime import limits
 from gridpact_runtime.errors import InputError
 from gridpact_runtime.policy import ON_LOSS, SMALLEST_MASKED_GROUP, SURVIVE, FaultPolicy
+from gridpact_runtime.terms import Terms
 
 COMMON_KEYS = ("mechanism", "method", "start", "step_minutes", "slots", "sites", "privacy", "faults", "solver")
 FAULT_KEYS = ("on_loss", "quorum", "deadline_seconds", "silence_seconds", "answer_seconds", "join_seconds", "survive")
@@ -46,10 +47,13 @@ class FleetFile:
         self.max_rounds = solver.integer("max_rounds", 0, minimum=1) or None  # None leaves it to the method
         self._private: dict[Path, Section] = {}
 
-    def site(self, name: str) -> Section:
-        """A site's private file. Only its node opens it, or someone who holds all the files."""
+    def require_site(self, name: str) -> None:
         if name not in self.sites:
             raise InputError(f"{self.path}: sites does not list {shown(name)}. It lists {shown(list(self.sites))}.")
+
+    def site(self, name: str) -> Section:
+        """A site's private file. Only its node opens it, or someone who holds all the files."""
+        self.require_site(name)
         section = self._open(self.path.parent / "sites" / name / "site.toml")
         known = {"privacy", *self.mechanism.site_keys}
         if not known.issuperset(section.values):
@@ -70,6 +74,14 @@ class FleetFile:
         section = self._open(self.path.parent / "operator.toml")
         section.allow(self.mechanism.operator_keys)
         return section
+
+    @property
+    def terms(self) -> Terms:
+        """What all parties must agree on. Read the mechanism's own keys first."""
+        return Terms(self.sites, self.mechanism.methods, self.faults, self.section.source.fingerprints)
+
+    def notices(self) -> list[str]:
+        return [notice for source in self.sources() for notice in dict.fromkeys(source.notices)]
 
     def sources(self) -> list[Source]:
         """The TOML files that this process has opened, the fleet's first."""

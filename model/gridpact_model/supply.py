@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from gridpact_model.assets import Grid, Market
-from gridpact_runtime.arrays import Array
+from gridpact_runtime.arrays import Array, Flags
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Supply:
     def range_at(self, prices: Array, tie: float = 0.0) -> tuple[Array, Array]:
         """The least and the most that it pays to supply. Prices within `tie` of a step count as on it."""
 
-        def supplied(above_zero: Array, above_buy: Array, above_sell: Array) -> Array:
+        def supplied(above_zero: Flags, above_buy: Flags, above_sell: Flags) -> Array:
             bought = np.where(above_buy, self.grid.import_limit_kw, 0.0)
             sold = np.where(above_sell, 0.0, self.grid.export_limit_kw)
             power_kw: Array = np.where(above_zero, self.renewable_kw, 0.0) + bought - sold
@@ -47,12 +47,14 @@ class Supply:
     def marginal_price(self, demand_kw: Array) -> Array:
         """The price of the step that this demand falls on."""
         cheapest, middle, dearest = self._steps
-        return np.where(demand_kw <= self._levels[1], cheapest, np.where(demand_kw <= self._levels[2], middle, dearest))
+        return np.select([demand_kw <= self._levels[1], demand_kw <= self._levels[2]], [cheapest, middle], dearest)
 
-    def clearing_price(self, demand_kw: Array, slope: Array) -> Array:
-        """The price at which supply meets a demand of `demand_kw - slope * price`."""
-        prices = (demand_kw - self._levels[0]) / slope
-        for step, level in zip(self._steps, self._levels[1:], strict=True):
+    def clearing_price(self, demand_kw: Array, slope: Array, margin_kw: float = 0.0) -> Array:
+        """The price at which supply meets a demand of `demand_kw - slope * price`, a margin inside the limits."""
+        margin = np.minimum(margin_kw, (self._levels[-1] - self._levels[0]) / 2)
+        least, *levels = np.clip(self._levels, self._levels[0] + margin, self._levels[-1] - margin)
+        prices: Array = (demand_kw - least) / slope
+        for step, level in zip(self._steps, levels, strict=True):
             prices = np.where(prices > step, np.maximum(step, (demand_kw - level) / slope), prices)
         return prices
 
@@ -68,7 +70,10 @@ class Supply:
 
     def shortfall_kw(self, demand_kw: Array) -> float:
         """How far, in the worst slot, this demand is outside what can be supplied or absorbed."""
-        return float(np.maximum(demand_kw - self._levels[-1], self._levels[0] - demand_kw).max(initial=0.0))
+        beyond = np.maximum(
+            demand_kw - self.renewable_kw - self.grid.import_limit_kw, -self.grid.export_limit_kw - demand_kw
+        )
+        return float(beyond.max(initial=0.0))
 
     def dispatch(self, demand_kw: Array) -> tuple[Array, Array, Array]:
         """The cheapest renewable use, purchase and sale that meet a demand."""

@@ -1,0 +1,57 @@
+"""One node, from its files to its output."""
+
+import logging
+from contextlib import closing
+from importlib import import_module
+from pathlib import Path
+
+from gridpact_model.fleet_file import FleetFile
+from gridpact_model.out_folder import Start, claim
+from gridpact_model.outputs import ranges, site_folder, write_schedule, write_summary
+from gridpact_runtime.follow import Follower
+from gridpact_runtime.journal import Journal
+from gridpact_runtime.keys import KeyFolder
+from gridpact_runtime.responder import Consent
+from gridpact_runtime.roles import Member
+from gridpact_runtime.sent_log import SentLog
+
+log = logging.getLogger("gridpact")
+
+
+def open_member(fleet: FleetFile, site: str) -> Member:
+    """Read and check one site's inputs."""
+    member: Member = import_module(f"gridpact_nodes.{fleet.mechanism.name}").open_member(fleet, site)
+    return member
+
+
+def run_node(
+    fleet: FleetFile, site: str, out: Path, address: str, keys: KeyFolder, start: Start, require_masking: bool = False
+) -> None:
+    member, privacy = open_member(fleet, site), fleet.site_privacy(site)
+    required = require_masking or privacy.require_masking
+    consent = Consent(required, privacy.minimum_group, (fleet.method,))
+    identity = keys.pair(site), keys.public(None)
+    for notice in fleet.notices():
+        log.warning("%s", notice)
+    folder = site_folder(out, site)
+    with claim(folder, fleet, start) as journal, closing(SentLog(folder)) as sent:
+        journal.set_fact("party", {"site": site, "mechanism": fleet.mechanism.name})
+        follower = Follower(site, member, fleet.terms, consent, keys, journal, sent)
+        follower.run(address, *identity, publish=lambda: _publish(fleet, site, member, journal, folder))
+    log.info("Finished. The results are in %s.", folder)
+
+
+def _publish(fleet: FleetFile, site: str, member: Member, journal: Journal, folder: Path) -> None:
+    write_schedule(folder, fleet.horizon, journal)
+    member.write_details(folder, journal)
+    missed = ranges(facts.step for facts in journal.step_facts() if facts.missing)
+    summary = {
+        "site": site,
+        "mechanism": fleet.mechanism.name,
+        "method": member.method,
+        "privacy": "plain" if "plain" in journal.fact("privacy") else "masked",
+        "status": "degraded" if missed else "ok",
+        "missed": missed,
+        "notices": fleet.notices(),
+    }
+    write_summary(folder, summary | member.summarise(journal))

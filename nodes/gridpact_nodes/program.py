@@ -1,0 +1,140 @@
+"""A site's local problem: a sparse quadratic program that is built once and solved many times.
+
+Variables are in kW and costs in money per hour. The solver sees both divided by the site's own scale,
+so watts and megawatts, cents and euros all give it the same numbers.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import piqp
+from numpy.typing import NDArray
+from scipy.sparse import csc_matrix
+
+from gridpact_runtime.arrays import Array
+from gridpact_runtime.errors import SolverError
+
+Index = NDArray[np.intp]
+Numbers = float | Array
+TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True)
+class Solution:
+    values: Array
+    bound_prices: Array  # what it would cost to move each variable off its bound; zero for a free one
+
+
+class Program:
+    """Minimise the sum of linear * x + quadratic * x^2, within bounds and subject to equations."""
+
+    def __init__(self, power_scale_kw: float, price_scale: float) -> None:
+        self._power, self._price = power_scale_kw or 1.0, price_scale
+        self._blocks: list[Array] = []
+        self._entries: list[tuple[Index, Index, Array]] = []
+        self._right: list[Array] = []
+        self._size = self._rows = 0
+        self._solver: Any = None
+
+    def variables(
+        self, count: int, lower: Numbers, upper: Numbers, linear: Numbers = 0.0, quadratic: Numbers = 0.0
+    ) -> Index:
+        block = np.empty((4, count))
+        block[0], block[1], block[2], block[3] = lower, upper, linear, quadratic
+        self._blocks.append(block)
+        self._size += count
+        return np.arange(self._size - count, self._size)
+
+    def equate(self, right: Array, *terms: tuple[Numbers, Index]) -> None:
+        """sum of coefficient * variable = right, row by row. A shorter term belongs to the last rows."""
+        self._rows += len(right)
+        self._right.append(right)
+        for coefficient, index in terms:
+            self._entries.append(
+                (np.arange(self._rows - len(index), self._rows), index, np.full(len(index), coefficient))
+            )
+
+    def equate_sum(self, right: float, index: Index) -> None:
+        self._entries.append((np.full(len(index), self._rows), index, np.ones(len(index))))
+        self._right.append(np.array([right]))
+        self._rows += 1
+
+    def solve(self, index: Index | None = None, linear: Numbers = 0.0, quadratic: Numbers = 0.0) -> Solution:
+        """Solve, with new costs on the variables in `index`."""
+        if self._solver is None:
+            self._compile()
+        if index is not None:
+            self._linear[index], self._quadratic[index] = linear, quadratic
+        values, bound_prices = self._lower.copy(), np.full(self._size, np.inf)
+        if self._free.size:
+            scaled, multipliers = self._solve_scaled()
+            values[self._free], bound_prices[self._free] = scaled * self._power, multipliers * self._price
+        return Solution(np.minimum(np.maximum(values, self._lower), self._upper), bound_prices)
+
+    def _compile(self) -> None:
+        """Variables with no room are substituted out: an interior-point solver needs an interior."""
+        self._lower, self._upper, self._linear, self._quadratic = np.concatenate(self._blocks, axis=1)
+        is_free = self._upper - self._lower > TOLERANCE * self._power / 100
+        self._free = np.flatnonzero(is_free)
+        rows, columns, coefficients = (np.concatenate(part) for part in zip(*self._entries, strict=True))
+        fixed = coefficients * np.where(is_free, 0.0, self._lower)[columns]
+        right = (np.concatenate(self._right) - np.bincount(rows, fixed, self._rows)) / self._power
+        kept = np.flatnonzero(is_free[columns])
+        kept = kept[np.lexsort((rows[kept], columns[kept]))]
+        is_used = np.bincount(rows[kept], minlength=self._rows) > 0
+        if np.abs(right[~is_used]).max(initial=0.0) > 1e3 * TOLERANCE:
+            raise SolverError("A local problem has no solution.")
+        count = self._free.size
+        starts = np.searchsorted(columns[kept], np.append(self._free, self._size))
+        entries = coefficients[kept], (np.cumsum(is_used) - 1)[rows[kept]], starts
+        self._equations, self._targets = csc_matrix(entries, shape=(int(is_used.sum()), count)), right[is_used]
+        self._hessian = csc_matrix((np.zeros(count), np.arange(count), np.arange(count + 1)), shape=(count, count))
+        self._bounds = self._lower[self._free] / self._power, self._upper[self._free] / self._power
+        self._solver = piqp.SparseSolver()
+        settings = self._solver.settings
+        settings.eps_abs = settings.eps_duality_gap_abs = TOLERANCE
+        settings.eps_rel = settings.eps_duality_gap_rel = TOLERANCE / 100
+        settings.max_iter = 80
+        self._is_set_up = False
+
+    def _solve_scaled(self) -> tuple[Array, Array]:
+        gradient = self._linear[self._free] / self._price
+        curvature = self._quadratic[self._free] * (2 * self._power / self._price)
+        if self._is_set_up and np.array_equal(curvature, self._hessian.data):
+            self._solver.update(c=gradient)
+        elif self._is_set_up:
+            self._hessian.data[:] = curvature
+            self._solver.update(P=self._hessian, c=gradient)
+        else:
+            self._hessian.data[:] = curvature
+            self._solver.setup(self._hessian, gradient, self._equations, self._targets, None, None, None, *self._bounds)
+            self._is_set_up = True
+        if self._solver.solve() == piqp.PIQP_SOLVED:
+            result = self._solver.result
+            return result.x, result.z_bl + result.z_bu
+        return self._solve_with_clarabel(gradient)
+
+    def _solve_with_clarabel(self, gradient: Array) -> tuple[Array, Array]:
+        """A slower solver of another design, for the rare problem on which PIQP stalls."""
+        import clarabel
+        from scipy.sparse import identity, vstack
+
+        bounds = np.concatenate([-self._bounds[0], self._bounds[1]])
+        finite, eye = np.isfinite(bounds), identity(self._free.size, format="csr")
+        matrix = vstack([self._equations, vstack([-eye, eye], format="csr")[finite]], format="csc")
+        cones = [clarabel.ZeroConeT(len(self._targets)), clarabel.NonnegativeConeT(int(finite.sum()))]
+        settings = clarabel.DefaultSettings()
+        settings.verbose = False
+        settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = TOLERANCE
+        settings.reduced_tol_feas = settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = 100 * TOLERANCE
+        right = np.concatenate([self._targets, bounds[finite]])
+        result = clarabel.DefaultSolver(self._hessian, gradient, matrix, right, cones, settings).solve()
+        if str(result.status) not in ("Solved", "AlmostSolved"):
+            raise SolverError(
+                f"Neither PIQP nor Clarabel could solve this site's problem ({result.status}). "
+                "Look for values in its file that differ from the rest by many orders of magnitude."
+            )
+        multipliers = np.zeros(len(bounds))
+        multipliers[finite] = result.z[len(self._targets) :]
+        return np.array(result.x), multipliers.reshape(2, -1).sum(axis=0)

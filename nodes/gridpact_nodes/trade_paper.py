@@ -1,0 +1,39 @@
+"""A microgrid's steps in the thesis's Algorithm 4.1, which trades and pays pair by pair."""
+
+import math
+
+import numpy as np
+
+from gridpact_model.supply import Supply
+from gridpact_model.trade import PAPER_PENALTY, Bargain, PairPayments, PairTrades, TradePairs
+from gridpact_nodes.equipment import Equipment
+from gridpact_nodes.planners import peak_kw, place_site
+from gridpact_nodes.program import Program
+
+
+class PairwiseTrader:
+    """Problem P1-MGi. Its cost depends only on the net trade, which it then spreads evenly over the pairs."""
+
+    def __init__(self, equipment: Equipment, supply: Supply) -> None:
+        self._equipment = equipment
+        self._program = Program(peak_kw(equipment, supply), supply.market.price_scale)
+        self._net = self._program.variables(equipment.slots, -np.inf, np.inf)
+        self._placement = place_site(self._program, equipment, supply, self._net)
+
+    def trade(self, request: TradePairs) -> PairTrades:
+        hours, partners = self._equipment.hours, len(request.agreed_kwh)
+        targets_kwh = request.agreed_kwh + request.multipliers / PAPER_PENALTY
+        target_kw, penalty = targets_kwh.sum(axis=0) / hours, PAPER_PENALTY * hours / partners
+        solution = self._program.solve(self._net, -penalty * target_kw, penalty / 2)
+        self.plan = self._equipment.read(self._placement, solution)
+        self.bound_prices = solution.bound_prices[self._placement.battery]
+        return PairTrades(targets_kwh + hours * (solution.values[self._net] - target_kw) / partners)
+
+
+def bargain(request: Bargain, saving: float) -> PairPayments:
+    """Problem P2-MGi: minimise -ln(saving - payments) plus the penalty. The gain solves a quadratic."""
+    targets = request.agreed + request.multipliers / PAPER_PENALTY
+    left, pull = saving / request.unit - float(targets.sum()), len(targets) / PAPER_PENALTY
+    root = math.sqrt(left**2 + 4 * pull)
+    gain = (left + root) / 2 if left >= 0 else 2 * pull / (root - left)
+    return PairPayments(targets - 1 / (PAPER_PENALTY * gain))
