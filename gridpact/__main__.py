@@ -1,0 +1,3 @@
+from gridpact.cli import main
+
+main(prog_name="gridpact")

@@ -1,0 +1,77 @@
+"""For each party, a copy of the fleet's folder that holds only what this party may see."""
+
+import logging
+import os
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+
+from gridpact_coordinator.process import open_lead
+from gridpact_model.fleet_file import FleetFile
+from gridpact_nodes.process import open_member
+from gridpact_runtime.errors import InputError, InUseError, PrivacyError
+from gridpact_runtime.files import writing
+from gridpact_runtime.keys import KeyFolder
+
+log = logging.getLogger("gridpact")
+
+
+def write_bundles(fleet: FleetFile, parties: Sequence[str | None], keys: KeyFolder, out: Path) -> list[Path]:
+    """Write OUT/coordinator and OUT/sites/NAME. Nothing is written unless every bundle can be."""
+    root = _absolute(fleet.path.parent)
+    contents = {party: _files_of(fleet.path, party, root) for party in dict.fromkeys(parties)}
+    _refuse_shared_private_files(contents, root)
+    folders = {party: out / "coordinator" if party is None else out / "sites" / party for party in contents}
+    for folder in folders.values():
+        if folder.exists():
+            raise InUseError(f"{folder} exists. Choose a new --out.")
+    roster = [party for party in (None, *fleet.sites) if keys.public_path(party).exists()]
+    for party in roster:
+        keys.public(party)  # refuses anything else in a .pub file, such as a secret key
+    if len(roster) <= len(fleet.sites):
+        log.warning(
+            "%s holds %d of the %d public keys. Every party needs all.", keys.path, len(roster), len(fleet.sites) + 1
+        )
+    for party, folder in folders.items():
+        copies = {root / name: folder / name for name in set.union(*contents[party])}
+        copies |= {keys.public_path(owner): KeyFolder(folder / "keys").public_path(owner) for owner in roster}
+        with writing(folder):
+            folder.mkdir(parents=True, mode=0o700)
+            for source, target in copies.items():
+                target.parent.mkdir(parents=True, exist_ok=True)
+                shutil.copyfile(source, target)
+    return list(folders.values())
+
+
+def _absolute(path: Path) -> Path:
+    return Path(os.path.normpath(path.absolute()))
+
+
+def _files_of(fleet_path: Path, party: str | None, root: Path) -> tuple[set[Path], set[Path]]:
+    """The public and the private files that this party reads, relative to the fleet's folder."""
+    fleet = FleetFile(fleet_path)
+    if party is None:
+        open_lead(fleet, fleet.method)
+    else:
+        open_member(fleet, party)
+    found = []
+    for source in fleet.sources():
+        paths = {_absolute(path) for path in (source.path, *source.files)}
+        for path in paths:
+            if not path.is_relative_to(root):
+                raise InputError(f"{source.path} names {path}, outside the fleet's folder. Move it in to bundle it.")
+        found.append({path.relative_to(root) for path in paths})
+    return found[0], set().union(*found[1:]) - found[0]
+
+
+def _refuse_shared_private_files(contents: dict[str | None, tuple[set[Path], set[Path]]], root: Path) -> None:
+    """One meter file with a column for each site would hand everyone's data to everyone."""
+    owners: dict[Path, str | None] = {}
+    for party, (_, private) in contents.items():
+        for name in private:
+            foreign = len(name.parts) > 2 and name.parts[0] == "sites" and name.parts[1] != party
+            if foreign or owners.setdefault((root / name).resolve(), party) != party:
+                raise PrivacyError(
+                    f"{root / name} is read by {party or 'the coordinator'}, but is also another party's file, so a "
+                    "bundle would disclose it. Give each party its own file, with only its own columns."
+                )

@@ -1,0 +1,63 @@
+"""gridpact audit"""
+
+import json
+from collections import Counter
+from datetime import UTC, datetime
+from pathlib import Path
+
+import click
+import numpy as np
+
+from gridpact.auditing import Audit, SentAnswer
+from gridpact.cli import options
+from gridpact.disclosure import disclosure_table
+from gridpact_model.mechanism import MECHANISMS, mechanism_named
+from gridpact_runtime.errors import CheckError
+from gridpact_runtime.messages import Answer, meanings
+from gridpact_runtime.sent_log import SENT
+
+
+@click.command()
+@click.argument("folder", metavar="[DIR]", type=options.PATH, required=False)
+@click.option("--values", is_flag=True, help="Print every answer as a line of JSON, with its values before masking.")
+@click.option("--declared", type=click.Choice(MECHANISMS), help="Print what a mechanism may disclose instead.")
+def audit(folder: Path | None, values: bool, declared: str | None) -> None:
+    """Show what a node sent, and check it against the declaration.
+
+    DIR is one site's output folder, or a run's folder for every site in it.
+    """
+    if declared and folder is None:
+        click.echo(disclosure_table(mechanism_named(declared)))
+        return
+    if declared or folder is None:
+        raise click.UsageError("Give either DIR or --declared MECHANISM.")
+    faults = []
+    for each in sorted(path.parent for path in folder.glob(f"sites/*/{SENT}")) or [folder]:
+        record = Audit(each)
+        if values:
+            for answer in record.answers():
+                click.echo(_as_json(record.site, answer))
+        else:
+            _tell(record)
+        faults += [f"Site {record.site}: {fault}" for fault in record.faults]
+    if faults:
+        raise CheckError(" ".join(faults[:5]) + f" Messages at fault: {len(faults)}.")
+
+
+def _as_json(site: str, answer: SentAnswer) -> str:
+    time = datetime.fromtimestamp(answer.time, UTC).isoformat()
+    head = {"site": site, "time": time, "exchange": answer.round, "answer": answer.kind.__name__, "sent": answer.form}
+    return json.dumps(head | {"values": {name: np.asarray(value).tolist() for name, value in answer.values.items()}})
+
+
+def _tell(record: Audit) -> None:
+    counts: Counter[tuple[type[Answer], str]] = Counter((answer.kind, answer.form) for answer in record.answers())
+    click.echo(f"Site {record.site} ({record.mechanism}, method {record.method or 'not yet known'}) sent:")
+    for (kind, form), count in counts.items():
+        click.echo(f"  {count} x {kind.__name__}, {form}:" if meanings(kind) else f"  {count} x an empty answer")
+        for name, meaning in meanings(kind).items():
+            click.echo(f"      {name}: {meaning}")
+    for what, count in record.housekeeping.items():
+        click.echo(f"  {count} x {what}")
+    click.echo("  Each answer also says how long it took to compute. Heartbeats say only whether the node is busy.")
+    click.echo("  Some messages are NOT as declared.\n" if record.faults else "  Every message is as declared.\n")

@@ -1,0 +1,41 @@
+"""gridpact coordinator"""
+
+from pathlib import Path
+
+import click
+
+from gridpact.cli import options
+from gridpact.cli.progress import Progress
+from gridpact_coordinator.process import RunOptions, run_coordinator
+from gridpact_deploy.local import raise_descriptor_limit
+from gridpact_model.fleet_file import FleetFile
+
+
+@click.command()
+@options.fleet
+@options.out
+@click.option("--bind", default=options.DEFAULT_ADDRESS, show_default=True, metavar="HOST:PORT", help="* picks a port.")
+@click.option("--address-file", type=options.PATH, metavar="FILE", help="Write the address here once listening.")
+@options.keys
+@options.method
+@options.privacy
+@options.resume
+@options.overwrite
+@options.supervised
+def coordinator(
+    fleet_path: Path,
+    out: Path,
+    bind: str,
+    address_file: Path | None,
+    keys: Path | None,
+    method: str | None,
+    privacy: str | None,
+    resume: bool,
+    overwrite: bool,
+) -> None:
+    """Run the coordinator, and wait for the nodes to join."""
+    fleet, choices = FleetFile(fleet_path), RunOptions(method, privacy, options.start_of(resume, overwrite))
+    raise_descriptor_limit(len(fleet.sites))
+    address = options.tcp_address(bind).replace("//localhost:", "//127.0.0.1:")
+    with Progress(fleet, out) as progress:
+        run_coordinator(fleet, out, address, options.key_folder(fleet, keys), choices, address_file, progress.show)

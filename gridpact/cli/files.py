@@ -1,0 +1,48 @@
+"""gridpact init and gridpact check"""
+
+import logging
+from pathlib import Path
+
+import click
+
+from gridpact.cli import options
+from gridpact.examples import write_example
+from gridpact_coordinator.process import choose_privacy, open_lead
+from gridpact_model.fleet_file import FleetFile
+from gridpact_model.mechanism import MECHANISMS
+from gridpact_nodes.process import open_member
+from gridpact_runtime import limits
+
+
+@click.command()
+@click.argument("mechanism", type=click.Choice(MECHANISMS))
+@click.argument("folder", metavar="DIR", type=options.PATH)
+@click.option("--sites", type=click.IntRange(1, limits.SITES), metavar="N", help="Number of sites.")
+@click.option("--units", type=click.IntRange(1, 10**8), metavar="N", help="Units in all, where a site can hold many.")
+@click.option("--slots", type=click.IntRange(1, limits.SLOTS), metavar="N", help="Number of slots.")
+@click.option("--seed", type=click.IntRange(0), default=1, show_default=True, metavar="N", help="Seed of the data.")
+def init(mechanism: str, folder: Path, sites: int | None, units: int | None, slots: int | None, seed: int) -> None:
+    """Write an example fleet to edit or run."""
+    path = write_example(mechanism, folder, sites=sites, units=units, slots=slots, seed=seed)
+    click.echo(f"Wrote {path}. Run it with:\n  gridpact run {path} --out {folder / 'out'}")
+
+
+@click.command()
+@options.fleet
+@click.option("--site", metavar="NAME", help="Check only the public files and this site's.")
+def check(fleet_path: Path, site: str | None) -> None:
+    """Check a fleet's files without running it. This reads every party's files."""
+    fleet = FleetFile(fleet_path)
+    if site is None:
+        open_lead(fleet, fleet.method)
+    sites = fleet.sites if site is None else (site,)
+    for name in sites:
+        open_member(fleet, name).check()
+        fleet.site_privacy(name)
+    for notice in choose_privacy(fleet, None)[1] + fleet.notices():
+        logging.getLogger("gridpact").warning("%s", notice)
+    horizon = fleet.horizon
+    click.echo(
+        f"{fleet.path} is ok: {fleet.mechanism.name}, {len(sites)} of {len(fleet.sites)} sites checked, "
+        f"{horizon.slots} slots of {horizon.step_minutes:g} minutes from {horizon.start.isoformat()}."
+    )

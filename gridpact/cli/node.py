@@ -1,0 +1,34 @@
+"""gridpact node"""
+
+from pathlib import Path
+
+import click
+
+from gridpact.cli import options
+from gridpact_model.fleet_file import FleetFile
+from gridpact_nodes.process import run_node
+
+
+@click.command()
+@options.fleet
+@click.option("--site", required=True, metavar="NAME", help="The site that this node is.")
+@options.out
+@click.option("--connect", default=options.DEFAULT_ADDRESS, show_default=True, metavar="HOST:PORT", help="Coordinator.")
+@options.keys
+@click.option("--require-masking", is_flag=True, help="Leave rather than send a total unmasked.")
+@options.resume
+@options.overwrite
+@options.supervised
+def node(
+    fleet_path: Path,
+    site: str,
+    out: Path,
+    connect: str,
+    keys: Path | None,
+    require_masking: bool,
+    resume: bool,
+    overwrite: bool,
+) -> None:
+    """Run one site. It may start before or after its coordinator."""
+    fleet, start = FleetFile(fleet_path), options.start_of(resume, overwrite)
+    run_node(fleet, site, out, options.tcp_address(connect), options.key_folder(fleet, keys), start, require_masking)

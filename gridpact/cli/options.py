@@ -1,0 +1,47 @@
+"""Arguments and options that several commands share."""
+
+import logging
+from pathlib import Path
+
+import click
+
+from gridpact_deploy.supervision import LauncherHandler, exit_with_launcher
+from gridpact_model.fleet_file import PRIVACY_MODES, FleetFile
+from gridpact_model.out_folder import Start
+from gridpact_runtime.keys import KeyFolder
+
+DEFAULT_ADDRESS = "127.0.0.1:7464"
+PATH = click.Path(path_type=Path, readable=False)
+
+
+def _supervise(ctx: click.Context, parameter: click.Parameter, supervised: bool) -> None:
+    if supervised:
+        logging.getLogger("gridpact").handlers = [LauncherHandler()]
+        exit_with_launcher()
+
+
+fleet = click.argument("fleet_path", metavar="FLEET", type=PATH)
+out = click.option("--out", required=True, type=PATH, metavar="DIR", help="Folder for the results.")
+keys = click.option("--keys", type=PATH, metavar="DIR", help="Folder of keys.  [default: keys, beside FLEET]")
+method = click.option("--method", metavar="M", help="One of the mechanism's methods, such as paper.")
+privacy = click.option("--privacy", type=click.Choice(PRIVACY_MODES), help="[default: masked, from three sites up]")
+resume = click.option("--resume", is_flag=True, help="Continue from the last committed slot in --out.")
+overwrite = click.option("--overwrite", is_flag=True, help="Remove an earlier result from --out first.")
+supervised = click.option("--supervised", is_flag=True, hidden=True, expose_value=False, callback=_supervise)
+
+
+def start_of(resume: bool, overwrite: bool) -> Start:
+    if resume and overwrite:
+        raise click.UsageError("Use --resume or --overwrite, not both.")
+    return Start.RESUME if resume else Start.OVERWRITE if overwrite else Start.FRESH
+
+
+def key_folder(fleet: FleetFile, path: Path | None) -> KeyFolder:
+    return KeyFolder(path or fleet.path.parent / "keys")
+
+
+def tcp_address(address: str) -> str:
+    host, _, port = address.removeprefix("tcp://").rpartition(":")
+    if not host or "/" in host or not (port == "*" or (port.isascii() and port.isdigit() and int(port) < 2**16)):
+        raise click.UsageError(f"{address!r} is not an address. Write HOST:PORT.")
+    return f"tcp://{host}:{port}"

@@ -1,0 +1,36 @@
+"""Example fleets, from seeded synthetic data. Each mechanism's module has `write(folder, size, random)`."""
+
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+
+from gridpact_runtime.errors import InUseError
+from gridpact_runtime.files import writing
+
+
+@dataclass(frozen=True)
+class Size:
+    """None leaves a size to the mechanism."""
+
+    sites: int | None = None
+    units: int | None = None
+    slots: int | None = None
+
+
+def write_example(
+    mechanism: str,
+    folder: Path,
+    *,
+    sites: int | None = None,
+    units: int | None = None,
+    slots: int | None = None,
+    seed: int = 1,
+) -> Path:
+    """Write a fleet into a new or empty folder, and return the path of its fleet file."""
+    with writing(folder):
+        if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+            raise InUseError(f"{folder} already exists and is not empty. Choose a new folder.")
+        import_module(f"{__name__}.{mechanism}").write(folder, Size(sites, units, slots), np.random.default_rng(seed))
+    return folder / "fleet.toml"

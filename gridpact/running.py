@@ -1,0 +1,34 @@
+"""A whole run on this machine: launch, verify, report."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from gridpact.report import write_report
+from gridpact.result import Result
+from gridpact.studies import verify_result
+from gridpact_coordinator.process import RunOptions, check_method, choose_privacy
+from gridpact_deploy.local import claim_run_folder, launch, raise_descriptor_limit
+from gridpact_model.fleet_file import FleetFile
+from gridpact_model.outputs import write_summary
+from gridpact_runtime.errors import CheckError, ExitCode
+
+
+def run_fleet(
+    fleet: FleetFile, out: Path, options: RunOptions, verify: bool = False, watch: Callable[[], None] = lambda: None
+) -> Result:
+    check_method(fleet, options.method or fleet.method)
+    choose_privacy(fleet, options.privacy)
+    raise_descriptor_limit(len(fleet.sites))
+    with claim_run_folder(out, options.start):
+        launch(fleet, out, options, watch)
+        result = Result(out)
+        verification = verify_result(fleet, result) if verify else None
+        if verification:
+            result.summary["verify"] = verification.as_summary()
+            if not verification.agrees:
+                result.summary["status"] = ExitCode.CHECK_FAILED.name.lower()
+            write_summary(out, result.summary)
+        write_report(result)
+    if verification and not verification.agrees:
+        raise CheckError(f"The fleet and the central solve disagree. {verification.in_words()}")
+    return result

@@ -1,0 +1,16 @@
+"""Run a fleet inside this process. For studies and tests: the results are the same, but nothing is private."""
+
+from pathlib import Path
+
+from gridpact_coordinator.process import open_lead
+from gridpact_model.fleet_file import FleetFile
+from gridpact_nodes.process import open_member
+from gridpact_runtime.simulation import Simulation, simulate
+
+
+def simulate_fleet(path: Path, method: str | None = None) -> Simulation:
+    fleet = FleetFile(path)
+    method = method or fleet.method
+    lead = open_lead(fleet, method)
+    members = {site: open_member(fleet, site) for site in fleet.sites}
+    return simulate(lead, members, method, fleet.mechanism.methods[method])

@@ -1,0 +1,39 @@
+"""Central optima and baselines, for someone who holds every party's files.
+
+Each mechanism's module has `verify(fleet, result) -> Verification`.
+"""
+
+from dataclasses import asdict, dataclass
+from importlib import import_module
+
+from gridpact.result import Result
+from gridpact_model.fleet_file import FleetFile
+from gridpact_runtime.roles import Values
+
+
+@dataclass(frozen=True)
+class Verification:
+    quantity: str  # what is compared, in words
+    distributed: float
+    central: float
+    difference: float  # relative; over several slots or figures, the worst
+    tolerance: float
+    seconds: float  # that the central solve took
+
+    @property
+    def agrees(self) -> bool:
+        return bool(abs(self.difference) <= self.tolerance)
+
+    def as_summary(self) -> Values:
+        return asdict(self) | {"agrees": self.agrees}
+
+    def in_words(self) -> str:
+        return (
+            f"The central solve's {self.quantity} is {self.central:,.8g} and the fleet's is {self.distributed:,.8g}: "
+            f"a relative difference of {abs(self.difference):.1e}, where {self.tolerance:.1e} is allowed."
+        )
+
+
+def verify_result(fleet: FleetFile, result: Result) -> Verification:
+    verification: Verification = import_module(f"{__name__}.{fleet.mechanism.name}").verify(fleet, result)
+    return verification

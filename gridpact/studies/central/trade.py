@@ -1,0 +1,76 @@
+"""`trade` as one cvxpy problem, with a block of variables for each site."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from gridpact_model.assets import Market
+from gridpact_model.trade import Microgrid
+from gridpact_runtime.arrays import Array
+from gridpact_runtime.errors import SolverError
+
+
+@dataclass(frozen=True)
+class CentralTrade:
+    cost: float  # without the fee
+    trade_kw: Array  # a row a site
+    prices: Array
+
+
+def solve_trade(
+    sites: Sequence[Microgrid], market: Market, hours: float, fee_per_kwh: float = 0.0, tolerance: float = 1e-8
+) -> CentralTrade:
+    """The cheapest joint schedule. A small fee on each traded kWh picks the one without pointless trades."""
+    # Power and prices are divided by their typical sizes, as Clarabel is inaccurate on watts or gigawatts.
+    kw = float(np.mean([_size_kw(site) for site in sites])) or 1.0
+    price = float(np.abs([market.buy_price, market.sell_price]).mean()) or 1.0
+    trades = [cp.Variable(len(market.buy_price)) for _ in sites]
+    blocks = [_site(site, trade, market, hours, kw, price) for site, trade in zip(sites, trades, strict=True)]
+    cost = cp.sum([site_cost for site_cost, _ in blocks])
+    fees = fee_per_kwh / price * cp.norm1(cp.hstack(trades)) if fee_per_kwh else 0.0
+    clearing = cp.sum(trades) == 0
+    problem = cp.Problem(cp.Minimize(cost + fees), [clearing, *(rule for _, rules in blocks for rule in rules)])
+    try:
+        problem.solve(solver=cp.CLARABEL, tol_gap_abs=tolerance, tol_gap_rel=tolerance, tol_feas=tolerance)
+    except cp.SolverError as error:
+        raise SolverError(f"The central solve failed: {error}") from None
+    if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        raise SolverError(f"The central solve ended as {problem.status}.")
+    trade_kw = kw * np.array([trade.value for trade in trades])
+    return CentralTrade(float(cost.value) * kw * price * hours, trade_kw, price * clearing.dual_value)
+
+
+def _size_kw(site: Microgrid) -> float:
+    power_kw = site.load_kw + site.renewable_kw + sum(load.preferred_kw for load in site.flexible)
+    return float(power_kw.mean()) + (min(site.battery.charge_kw, site.battery.capacity_kwh) if site.battery else 0.0)
+
+
+def _site(site: Microgrid, trade: Any, market: Market, hours: float, kw: float, price: float) -> tuple[Any, list[Any]]:
+    """renewable + buy + discharge + trade = sell + charge + load + flexible, and the cost of an hour of it."""
+    slots = len(site.load_kw)
+    renewable, buy, sell = (cp.Variable(slots, nonneg=True) for _ in range(3))
+    rules = [renewable <= site.renewable_kw / kw]
+    for flow, limit_kw in ((buy, site.grid.import_limit_kw), (sell, site.grid.export_limit_kw)):
+        if np.isfinite(limit_kw).all():
+            rules.append(flow <= limit_kw / kw)
+    cost = market.buy_price / price @ buy - market.sell_price / price @ sell
+    demand = site.load_kw / kw
+    if battery := site.battery:
+        charge, discharge = cp.Variable(slots, nonneg=True), cp.Variable(slots, nonneg=True)
+        gained = hours * cp.cumsum(battery.charge_efficiency * charge - discharge / battery.discharge_efficiency)
+        rules += [charge <= battery.charge_kw / kw, discharge <= battery.discharge_kw / kw, gained[-1] == 0]
+        rules += [gained >= (battery.min_kwh - battery.initial_kwh) / kw]
+        rules += [gained <= (battery.capacity_kwh - battery.initial_kwh) / kw]
+        cost += battery.wear_per_kwh / price * cp.sum(charge + discharge)
+        if battery.wear_per_kw2h:
+            cost += battery.wear_per_kw2h * kw / price * (cp.sum_squares(charge) + cp.sum_squares(discharge))
+        demand = demand + charge - discharge
+    for load in site.flexible:
+        power = cp.Variable(slots)
+        rules += [power >= load.min_kw / kw, power <= load.max_kw / kw, cp.sum(power) == load.preferred_kw.sum() / kw]
+        cost += load.discomfort_per_kw2h * kw / price * cp.sum_squares(power - load.preferred_kw / kw)
+        demand = demand + power
+    return cost, [*rules, renewable + buy + trade == sell + demand]

@@ -1,0 +1,21 @@
+"""Fleets on real data against answers from an independent central model."""
+
+import pytest
+
+from gridpact_model.fleet_file import FleetFile
+from gridpact_model.mechanism import MECHANISMS
+from tests.support import SHARED, assert_matches_case, gridpact, needs_shared, summary_of
+
+CASES = [case for case in sorted(SHARED.glob("cases/*")) if case.name.split("-")[0] in MECHANISMS]
+
+
+@needs_shared
+@pytest.mark.parametrize("privacy", ["plain", "masked"])
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
+def test_case(case, privacy, tmp_path):
+    if privacy == "masked" and len(FleetFile(case).sites) < 3:
+        assert "at least 3 sites" in gridpact("run", case, "--out", tmp_path, "--privacy", privacy, expect=14).stderr
+        return
+    gridpact("run", case / "fleet.toml", "--out", tmp_path, "--privacy", privacy)
+    assert summary_of(tmp_path)["privacy"] == privacy
+    assert_matches_case(case, tmp_path)
