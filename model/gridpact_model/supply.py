@@ -47,7 +47,8 @@ class Supply:
     def marginal_price(self, demand_kw: Array) -> Array:
         """The price of the step that this demand falls on."""
         cheapest, middle, dearest = self._steps
-        return np.select([demand_kw <= self._levels[1], demand_kw <= self._levels[2]], [cheapest, middle], dearest)
+        on_step = [demand_kw <= level for level in self._levels[1:3]]
+        return np.asarray(np.select(on_step, [cheapest, middle], dearest))
 
     def clearing_price(self, demand_kw: Array, slope: Array, margin_kw: float = 0.0) -> Array:
         """The price at which supply meets a demand of `demand_kw - slope * price`, a margin inside the limits."""
