@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from gridpact_model.equipment import Equipment, Placement, Plan
 from gridpact_model.horizon import Horizon
+from gridpact_model.program import Index, Numbers, Program
 from gridpact_model.supply import Supply
-from gridpact_nodes.equipment import Equipment, Placement, Plan
-from gridpact_nodes.program import Index, Numbers, Program
 from gridpact_runtime.arrays import Array, Flags
 from gridpact_runtime.errors import InfeasibleError, SolverError
 

@@ -4,11 +4,11 @@ import numpy as np
 
 from gridpact_model import trade as say
 from gridpact_model.assets import Market, read_market
+from gridpact_model.equipment import Equipment, Plan
 from gridpact_model.exchange import Bid, Step
 from gridpact_model.fleet_file import FleetFile
 from gridpact_model.horizon import Horizon
 from gridpact_model.supply import Supply
-from gridpact_nodes.equipment import Equipment, Plan
 from gridpact_nodes.exchange import Bidder
 from gridpact_nodes.planners import PricePlanner, TiePlanner, name_unserved_slot, peak_kw, plan_alone, repair_alone
 from gridpact_nodes.trade_paper import PairwiseTrader, bargain

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from gridpact_model.equipment import Equipment
+from gridpact_model.program import Program
 from gridpact_model.supply import Supply
 from gridpact_model.trade import PAPER_PENALTY, Bargain, PairPayments, PairTrades, TradePairs
-from gridpact_nodes.equipment import Equipment
 from gridpact_nodes.planners import peak_kw, place_site
-from gridpact_nodes.program import Program
 
 
 class PairwiseTrader:
