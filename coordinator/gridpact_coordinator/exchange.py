@@ -13,7 +13,7 @@ also bounds the optimum from both sides, so the method stops on a proven gap.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import count
+from itertools import count, islice
 from typing import Protocol
 
 import numpy as np
@@ -57,25 +57,39 @@ def clear_exchange(
     fleet: Fleet, pool: Pool, bounds: Bounds, tolerance: float, max_rounds: int, note: Callable[[float, Bounds], None]
 ) -> Bounds:
     """Improve `bounds`, which holds the starting plan and prices, until its gap is within the tolerance."""
-    prices, blend, rescale = bounds.prices, np.empty(0), False
-    anderson, rescalings = _Anderson(), _rescalings()
-    next_rescaling = next(rescalings)
-    for iteration in range(1, max_rounds + 1):
-        bid = fleet.total(Step(prices, blend, rescale, bounds.best))
+    rounds = exchange_rounds(fleet, pool.clearing_price, bounds.prices, lambda: bounds.best)
+    for iteration, (prices, bid) in enumerate(islice(rounds, max_rounds), start=1):
         upper = pool.total_cost(bid.demand_kw, bid.cost)
         lower = bid.cost + float(prices @ bid.demand_kw) - bid.regret - pool.profit(prices)
         if upper < bounds.upper:
             bounds.upper, bounds.demand_kw, bounds.best = upper, bid.demand_kw, iteration
         if lower > bounds.lower:
             bounds.lower, bounds.prices = lower, prices
-        note(float(np.sqrt(max(bid.products[-1], 0.0) * bid.slope.mean() / len(prices))), bounds)
+        note(residual_kw(bid), bounds)
         if bounds.gap <= tolerance:
             break
+    return bounds
+
+
+def exchange_rounds(
+    fleet: Fleet, clearing_price: Callable[[Array, Array], Array], prices: Array, best: Callable[[], int] = lambda: 0
+) -> Iterator[tuple[Array, Bid]]:
+    """The trial prices and the bid of each round, without end. Sites keep their latest plan and the `best` one."""
+    blend, rescale = np.empty(0), False
+    anderson, rescalings = _Anderson(), _rescalings()
+    next_rescaling = next(rescalings)
+    for iteration in count(1):
+        bid = fleet.total(Step(prices, blend, rescale, best()))
+        yield prices, bid
         blend, demand_kw = anderson.blend(bid, prices, restart=rescale)
-        prices = pool.clearing_price(demand_kw, bid.slope)
+        prices = clearing_price(demand_kw, bid.slope)
         if rescale := iteration == next_rescaling:
             next_rescaling = next(rescalings)
-    return bounds
+
+
+def residual_kw(bid: Bid) -> float:
+    """How far the plans moved in a typical slot."""
+    return float(np.sqrt(max(bid.products[-1], 0.0) * bid.slope.mean() / len(bid.slope)))
 
 
 def _rescalings() -> Iterator[int]:

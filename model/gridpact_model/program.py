@@ -24,6 +24,7 @@ TOLERANCE = 1e-9
 class Solution:
     values: Array
     bound_prices: Array  # what it would cost to move each variable off its bound; zero for a free one
+    cost: float
 
 
 class Program:
@@ -70,7 +71,8 @@ class Program:
         if self._free.size:
             scaled, multipliers = self._solve_scaled()
             values[self._free], bound_prices[self._free] = scaled * self._power, multipliers * self._price
-        return Solution(np.minimum(np.maximum(values, self._lower), self._upper), bound_prices)
+        values = np.minimum(np.maximum(values, self._lower), self._upper)
+        return Solution(values, bound_prices, float((self._linear + self._quadratic * values) @ values))
 
     def _compile(self) -> None:
         """Variables with no room are substituted out: an interior-point solver needs an interior."""
