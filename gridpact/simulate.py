@@ -13,4 +13,4 @@ def simulate_fleet(path: Path, method: str | None = None) -> Simulation:
     method = method or fleet.method
     lead = open_lead(fleet, method)
     members = {site: open_member(fleet, site) for site in fleet.sites}
-    return simulate(lead, members, method, fleet.mechanism.methods[method])
+    return simulate(lead, members, method, fleet.mechanism.methods[method], fleet.apart)

@@ -49,10 +49,11 @@ def open_lead(fleet: FleetFile, method: str) -> Lead:
 
 def choose_privacy(fleet: FleetFile, asked: str | None) -> tuple[str, list[str]]:
     """The mode, and a notice if it is plain only for want of sites."""
-    privacy, sites = asked or fleet.privacy, len(fleet.sites)
+    privacy, sites = asked or fleet.privacy, len(fleet.terms.summed)
     if privacy == "plain" or sites >= SMALLEST_MASKED_GROUP:
         return privacy or "masked", []
-    reason = f"Masking needs at least {SMALLEST_MASKED_GROUP} sites, and {fleet.path} has {sites}."
+    besides = f" besides {', '.join(fleet.apart)}" if fleet.apart else ""
+    reason = f"Masking needs at least {SMALLEST_MASKED_GROUP} sites, and {fleet.path} has {sites}{besides}."
     if privacy == "masked":
         raise PrivacyError(f"{reason} Add sites, or use --privacy plain.")
     return "plain", [f"{reason} This run is plain: the coordinator sees each site's answers."]

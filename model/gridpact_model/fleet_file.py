@@ -38,6 +38,7 @@ class FleetFile:
         section.allow((*COMMON_KEYS, *self.mechanism.fleet_keys))
         self.horizon = section.source.horizon = _read_horizon(section)
         self.sites = _read_sites(section)
+        self.apart = self.mechanism.read_apart(section, self.sites)
         self.method = section.text("method", self.mechanism.default_method, choices=self.mechanism.methods)
         self.privacy = section.text("privacy", "", choices=PRIVACY_MODES) or None
         self.faults = _read_faults(section.table("faults"), len(self.sites))
@@ -78,7 +79,7 @@ class FleetFile:
     @property
     def terms(self) -> Terms:
         """What all parties must agree on. Read the mechanism's own keys first."""
-        return Terms(self.sites, self.mechanism.methods, self.faults, self.section.source.fingerprints)
+        return Terms(self.sites, self.mechanism.methods, self.faults, self.section.source.fingerprints, self.apart)
 
     def notices(self) -> list[str]:
         return [notice for source in self.sources() for notice in dict.fromkeys(source.notices)]

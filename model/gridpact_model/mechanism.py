@@ -1,10 +1,11 @@
 """What a mechanism declares, and the list of mechanisms."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
+from gridpact_model.section import Section
 from gridpact_runtime.messages import Request
 
 # Each name is a module in gridpact_model, gridpact_nodes, gridpact_coordinator and in gridpact's
@@ -22,6 +23,8 @@ class Mechanism:
     fleet_keys: tuple[str, ...]
     site_keys: tuple[str, ...]
     operator_keys: tuple[str, ...] = ()
+    # Given the fleet file and its roster, the sites that take no part in totals and hear only their own requests.
+    read_apart: Callable[[Section, tuple[str, ...]], tuple[str, ...]] = lambda fleet, sites: ()
 
     @property
     def default_method(self) -> str:

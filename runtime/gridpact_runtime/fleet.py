@@ -16,9 +16,15 @@ class Fleet(ABC):
 
     names: Sequence[str]
 
-    def __init__(self, declared: Sequence[type[Request[Any]]]) -> None:
+    def __init__(self, declared: Sequence[type[Request[Any]]], apart: Sequence[str] = ()) -> None:
         self._declared = frozenset(declared)
+        self._apart = frozenset(apart)
         self.step_closed = False
+
+    @property
+    def summed(self) -> Sequence[str]:
+        """Who "everyone" is below: all parties but those set apart, which hear only requests that name them."""
+        return [name for name in self.names if name not in self._apart] if self._apart else self.names
 
     def total(self, request: Request[TotalT]) -> TotalT:
         """Send one request to everyone, and return the sum of their answers."""
@@ -44,7 +50,7 @@ class Fleet(ABC):
         """The total of the answers to `to_all`, and each answer to `to_each`."""
 
     def _by_name(self, requests: Request[Any] | Mapping[str, Request[Any]]) -> Mapping[str, Request[Any]]:
-        return dict.fromkeys(self.names, requests) if isinstance(requests, Request) else requests
+        return dict.fromkeys(self.summed, requests) if isinstance(requests, Request) else requests
 
     def _checked_round(
         self, to_all: Request[Any] | None, to_each: Mapping[str, Request[Any]]
@@ -56,6 +62,8 @@ class Fleet(ABC):
             if request not in self._declared or not issubclass(answer_type(request), kind):
                 raise ProtocolError(f"This method does not declare {request.__name__} with a {kind.__name__} answer.")
         answers = self._round(to_all, to_each)
-        closed_for_each = len(to_each) == len(self.names) and all(request.closes for request in to_each.values())
-        self.step_closed = closed_for_each or (to_all is not None and to_all.closes)
+        closed = {name for name, request in to_each.items() if request.closes}
+        if to_all is not None and to_all.closes:
+            closed.update(self.summed)
+        self.step_closed = len(closed) == len(self.names)
         return answers

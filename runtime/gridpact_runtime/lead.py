@@ -46,7 +46,7 @@ class Leader:
         if journal.fact("run") is None:
             journal.set_fact("run", secrets.token_hex(8))
         self._hub = Hub(router, journal.fact("run"), terms.policy, self._vet)
-        self._fleet = RemoteFleet(self._hub, terms.methods[method], masked, rounds)
+        self._fleet = RemoteFleet(self._hub, terms.methods[method], masked, rounds, terms.apart)
         self._epoch = 0
         self._elapsed = sum(facts.seconds for facts in journal.step_facts())
         self._last_loss = ""
@@ -115,10 +115,12 @@ class Leader:
         policy = self._terms.policy
         if not policy.group_may_shrink:
             return len(self._terms.sites)
+        # Sites that are set apart add to no total and hide nobody, so they do not count towards a group.
+        apart = sum(site in self._hub.seats for site in self._terms.apart)
         if not self._masked:
-            return policy.quorum
+            return max(policy.quorum, apart + 1)
         minimums: list[int] = [seat.hello.body["minimum_group"] for seat in self._hub.seats.values()]
-        return max(policy.quorum, SMALLEST_MASKED_GROUP, *minimums)
+        return max(policy.quorum, apart + max([SMALLEST_MASKED_GROUP, *minimums]))
 
     def _gather(self, finishing: bool) -> None:
         """Wait until enough sites are connected. In the middle of a run under "continue", that is a quorum."""
@@ -149,12 +151,14 @@ class Leader:
 
     def _welcome(self) -> None:
         """Name the group, tell each node which of its steps stand, and let it catch up on those it missed."""
-        hub, names, step = self._hub, self._fleet.names, self._journal.steps
+        hub, names, step = self._hub, self._fleet.summed, self._journal.steps
         self._epoch += 1
         keys = b"".join(hub.members[site].key + hub.members[site].hello.body["nonce"] for site in names)
         common = {"method": self._method, "step": step, "masked": self._masked, "epoch": self._epoch}
         common |= {"names": "\n".join(names), "keys": keys if self._masked else b""}
-        bodies = {site: common | {"keep": self._steps_that_stand(site)} for site in names}
+        bodies = {site: common | {"keep": self._steps_that_stand(site)} for site in self._fleet.names}
+        for site in bodies.keys() & self._terms.apart:
+            bodies[site] |= {"names": "", "keys": b""}
         hub.exchange(Kind.WELCOME, bodies, _read_nothing)
         if self.gathered_at is None:
             self.gathered_at = time.perf_counter()
@@ -171,7 +175,7 @@ class Leader:
         return held if held == 0 or (last and site not in last.missing) else held - 1
 
     def _vet(self, site: str, hello: Envelope) -> None:
-        held, sites = hello.body["steps"], len(self._terms.sites)
+        held, sites = hello.body["steps"], len(self._terms.summed)
         if hello.body["fleet"] != self._terms.digest:
             raise MismatchError(
                 f"Site {site} and the coordinator hold different fleet files or public data. Give both the same copy."
@@ -179,7 +183,7 @@ class Leader:
         if len(hello.body["nonce"]) != NONCE_BYTES or not 0 <= held < 2**31:
             raise ProtocolError("The hello is malformed.")
         if self._masked and hello.body["minimum_group"] > sites:
-            raise PrivacyError(f"Site {site} sets privacy.minimum_group above the {sites} sites of this fleet.")
+            raise PrivacyError(f"Site {site} sets privacy.minimum_group above the {sites} sites that are summed.")
         if held and hello.run != self._hub.run:
             raise MismatchError(
                 f"The journal of site {site} belongs to another run. Start the coordinator with --resume on that "

@@ -21,8 +21,15 @@ Packed = tuple[Layout, int, bytes]
 
 
 class RemoteFleet(Fleet):
-    def __init__(self, hub: Hub, declared: Sequence[type[Request[Any]]], masked: bool, rounds: RoundLog) -> None:
-        super().__init__(declared)
+    def __init__(
+        self,
+        hub: Hub,
+        declared: Sequence[type[Request[Any]]],
+        masked: bool,
+        rounds: RoundLog,
+        apart: Sequence[str] = (),
+    ) -> None:
+        super().__init__(declared, apart)
         self.step = 0
         self.clock_start = time.perf_counter()
         self._hub = hub
@@ -37,7 +44,8 @@ class RemoteFleet(Fleet):
         started, hub = time.perf_counter(), self._hub
         hub.bytes_sent = hub.bytes_received = 0
         shared = [] if to_all is None else [to_all]
-        asked = dict.fromkeys(self.names if shared else (), shared) | {s: [r, *shared] for s, r in to_each.items()}
+        summed = dict.fromkeys(self.summed if shared else (), shared)
+        asked = summed | {site: [request, *summed.get(site, ())] for site, request in to_each.items()}
         bodies = {id(requests): requests for requests in asked.values()}
         encoded = {
             key: {"step": self.step, "requests": list(map(encode_request, each))} for key, each in bodies.items()
@@ -60,7 +68,7 @@ class RemoteFleet(Fleet):
         total = None
         if to_all is not None:
             # Summed in roster order, so that rounding never depends on who answered first.
-            total = answer_type(type(to_all))(**split(*self._sum({site: replies[site][-1] for site in self.names})))
+            total = answer_type(type(to_all))(**split(*self._sum({site: replies[site][-1] for site in summed})))
         ended = time.perf_counter()
         self._rounds.add(
             Round(
@@ -103,7 +111,7 @@ class RemoteFleet(Fleet):
             return layout, np.frombuffer(b"".join(parts), "<f8").reshape(len(parts), size).sum(axis=0)
         seeds: dict[str, bytes] = {}
         if self._hub.policy.group_may_shrink:
-            seeds = self._hub.exchange(Kind.UNMASK, dict.fromkeys(self.names, _NOTHING), _read_seed)
+            seeds = self._hub.exchange(Kind.UNMASK, dict.fromkeys(answers, _NOTHING), _read_seed)
         return layout, masks.unmask(parts, seeds.values(), size)
 
 

@@ -75,8 +75,11 @@ class Responder:
             raise ProtocolError(f"The coordinator asked about step {message.body['step']} out of turn.")
         requests = [self._declared_request(entry) for entry in message.body["requests"]]
         kinds = [answer_type(type(request)) for request in requests]
-        if sum(issubclass(kind, Total) for kind in kinds) > 1:
+        totals = sum(issubclass(kind, Total) for kind in kinds)
+        if totals > 1:
             raise ProtocolError("The coordinator asked for two totals in one round.")
+        if totals and self._site in self._terms.apart:
+            raise ProtocolError("The coordinator asked for a total, in which this site takes no part.")
         if not self._begun:
             self._begin()
         flat = [flatten(self._role.answer(request), kind) for request, kind in zip(requests, kinds, strict=True)]
@@ -130,10 +133,12 @@ class Responder:
         self._role.method = method
 
     def _agree_on_masks(self, message: Envelope) -> Masker | None:
-        body, sites, consent = message.body, self._terms.sites, self._consent
+        body, sites, consent = message.body, self._terms.summed, self._consent
         if not body["masked"]:
             if consent.require_masking:
                 raise PrivacyError("This site requires masking, but the coordinator runs with privacy plain.")
+            return None
+        if self._site in self._terms.apart:
             return None
         group = Group(message.run, body["epoch"], body["names"].split("\n"), body["keys"])
         names, may_shrink = set(group.names), self._terms.policy.group_may_shrink

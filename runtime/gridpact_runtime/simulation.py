@@ -11,8 +11,10 @@ from gridpact_runtime.roles import Lead, Member, Outcome, Values
 
 
 class DirectFleet(Fleet):
-    def __init__(self, members: Mapping[str, Member], declared: Sequence[type[Request[Any]]]) -> None:
-        super().__init__(declared)
+    def __init__(
+        self, members: Mapping[str, Member], declared: Sequence[type[Request[Any]]], apart: Sequence[str] = ()
+    ) -> None:
+        super().__init__(declared, apart)
         self.members = members
         self.names = list(members)
         self.notes: list[tuple[float | None, float | None]] = []  # residual and gap, a pair a round
@@ -25,7 +27,7 @@ class DirectFleet(Fleet):
         each = {name: answer_type(type(ask))(**split(*self._answer(name, ask))) for name, ask in to_each.items()}
         if to_all is None:
             return None, each
-        layouts, vectors = zip(*(self._answer(name, to_all) for name in self.names), strict=True)
+        layouts, vectors = zip(*(self._answer(name, to_all) for name in self.summed), strict=True)
         assert all(layout == layouts[0] for layout in layouts), "answers to one request must have one shape"
         return answer_type(type(to_all))(**split(layouts[0], sum(vectors[1:], vectors[0]))), each
 
@@ -43,9 +45,13 @@ class Simulation:
 
 
 def simulate(
-    lead: Lead, members: Mapping[str, Member], method: str, declared: Sequence[type[Request[Any]]]
+    lead: Lead,
+    members: Mapping[str, Member],
+    method: str,
+    declared: Sequence[type[Request[Any]]],
+    apart: Sequence[str] = (),
 ) -> Simulation:
-    fleet = DirectFleet(members, declared)
+    fleet = DirectFleet(members, declared, apart)
     outcomes: list[Outcome] = []
     site_outcomes: dict[str, list[Outcome]] = {name: [] for name in members}
     rounds = []

@@ -15,6 +15,12 @@ class Terms:
     methods: Mapping[str, Sequence[type[Request[Any]]]]  # the requests that each method declares
     policy: FaultPolicy
     fingerprints: Mapping[str, str]  # of each public input
+    apart: Sequence[str] = ()  # sites that take no part in totals, and hear only their own requests
+
+    @property
+    def summed(self) -> list[str]:
+        """The sites that totals are taken over."""
+        return [site for site in self.sites if site not in self.apart]
 
     @property
     def digest(self) -> bytes:
