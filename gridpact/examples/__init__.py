@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from gridpact_runtime import files
 from gridpact_runtime.errors import InUseError
-from gridpact_runtime.files import writing
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ def write_example(
     seed: int = 1,
 ) -> Path:
     """Write a fleet into a new or empty folder, and return the path of its fleet file."""
-    with writing(folder):
+    with files.writing(folder):
         if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
             raise InUseError(f"{folder} already exists and is not empty. Choose a new folder.")
         import_module(f"{__name__}.{mechanism}").write(folder, Size(sites, units, slots), np.random.default_rng(seed))
