@@ -12,6 +12,7 @@ from gridpact_runtime.messages import Request
 # examples, studies and report. They are imported on demand, so a party loads only its own half.
 MECHANISMS = [
     "trade",
+    "tariff",
 ]
 
 

@@ -1,0 +1,82 @@
+"""Batteries and flexible loads over several days at once, for the central models. Variables have a row a day."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from gridpact_model.assets import Battery, FlexibleLoad
+from gridpact_runtime.arrays import Array
+from gridpact_runtime.errors import SolverError
+
+
+@dataclass
+class DayModel:
+    """Power is counted in `kw` and prices in `price`, as solvers are inaccurate on watts or gigawatts."""
+
+    weights: Array
+    slots: int
+    hours: float
+    kw: float
+    price: float
+    rules: list[Any] = field(default_factory=list)
+    costs: list[Any] = field(default_factory=list)
+
+    @property
+    def money(self) -> float:
+        """What one unit of `costs` is worth in a day."""
+        return self.kw * self.price * self.hours
+
+    def variable(self, nonneg: bool = True) -> Any:
+        return cp.Variable((len(self.weights), self.slots), nonneg=nonneg)
+
+    def daily(self, power_kw: Array) -> Array:
+        return np.tile(power_kw / self.kw, (len(self.weights), 1))
+
+    def pay(self, power: Any, per_kwh: Array | float = 0.0, per_kw2h: float = 0.0) -> None:
+        self.costs.append(self.weights @ power @ np.full(self.slots, per_kwh / self.price))
+        if per_kw2h:
+            roots = np.outer(np.sqrt(self.weights * per_kw2h * self.kw / self.price), np.ones(self.slots))
+            self.costs.append(cp.sum_squares(cp.multiply(roots, power)))
+
+    def battery(self, battery: Battery, size: Any = None) -> Any:
+        """The power that it draws. With a size, `battery` describes one kWh of it."""
+        size = 1 / self.kw if size is None else size
+        charge, discharge = self.variable(), self.variable()
+        flows = battery.charge_efficiency * charge - discharge / battery.discharge_efficiency
+        gained = self.hours * cp.cumsum(flows, axis=1)
+        self.rules += [charge <= battery.charge_kw * size, discharge <= battery.discharge_kw * size]
+        self.rules += [gained >= (battery.min_kwh - battery.initial_kwh) * size, gained[:, -1] == 0]
+        self.rules += [gained <= (battery.capacity_kwh - battery.initial_kwh) * size]
+        for flow in (charge, discharge):
+            self.pay(flow, battery.wear_per_kwh, battery.wear_per_kw2h)
+        return charge - discharge
+
+    def loads(self, load_kw: Array, flexible: Sequence[FlexibleLoad]) -> Any:
+        demand = cp.Constant(self.daily(load_kw))
+        for load in flexible:
+            moved, preferred = self.variable(nonneg=False), self.daily(load.preferred_kw)
+            most = self.daily(np.minimum(load.max_kw, load.preferred_kw.sum()))
+            self.rules += [preferred + moved >= self.daily(load.min_kw), preferred + moved <= most]
+            self.rules += [cp.sum(moved, axis=1) == 0]
+            self.pay(moved, per_kw2h=load.discomfort_per_kw2h)
+            demand = demand + preferred + moved
+        return demand
+
+    def problem(self) -> Any:
+        return cp.Problem(cp.Minimize(cp.sum(self.costs)), self.rules)
+
+
+def solve(problem: Any, tolerance: float = 1e-10) -> float:
+    """The optimal value, which is infinite if there is no solution."""
+    try:
+        problem.solve(solver=cp.CLARABEL, tol_gap_abs=tolerance, tol_gap_rel=tolerance, tol_feas=tolerance)
+    except cp.SolverError as error:
+        if tolerance < 1e-8:
+            return solve(problem, 1e-8)
+        raise SolverError(f"The central solve failed: {error}") from None
+    if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE, cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+        raise SolverError(f"The central solve ended as {problem.status}.")
+    return float(problem.value)
