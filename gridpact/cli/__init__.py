@@ -17,6 +17,7 @@ log = logging.getLogger("gridpact")
 COMMANDS = {
     "demo": "run",
     "init": "files",
+    "series": "series",
     "check": "files",
     "run": "run",
     "keygen": "keys",

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta, timezone
 from pathlib import Path
 
+from gridpact_model.clocks import read_zone
 from gridpact_model.horizon import Horizon
 from gridpact_model.mechanism import MECHANISMS, Mechanism, mechanism_named
 from gridpact_model.names import folder_identity, name_problem
@@ -14,7 +15,8 @@ from gridpact_runtime.errors import InputError
 from gridpact_runtime.policy import ON_LOSS, SMALLEST_MASKED_GROUP, SURVIVE, FaultPolicy
 from gridpact_runtime.terms import Terms
 
-COMMON_KEYS = ("mechanism", "method", "start", "step_minutes", "slots", "sites", "privacy", "faults", "solver")
+HORIZON_KEYS = ("start", "step_minutes", "slots", "timezone")
+COMMON_KEYS = ("mechanism", "method", *HORIZON_KEYS, "sites", "privacy", "faults", "solver")
 FAULT_KEYS = ("on_loss", "quorum", "deadline_seconds", "silence_seconds", "answer_seconds", "join_seconds", "survive")
 PRIVACY_MODES = ("masked", "plain")
 DEFAULT_GAP = 1e-5
@@ -114,7 +116,7 @@ def _read_horizon(section: Section) -> Horizon:
     slots = section.integer("slots", minimum=1, maximum=limits.SLOTS)
     if start.year < 1700 or start.year + timedelta(minutes=step_minutes * slots).days / 365 > 2250:
         section.fail("start", "and slots must keep the horizon between the years 1700 and 2250.")
-    return Horizon(start.replace(tzinfo=timezone(offset)), step_minutes, slots)
+    return Horizon(start.replace(tzinfo=timezone(offset)), step_minutes, slots, read_zone(section))
 
 
 def _read_sites(section: Section) -> tuple[str, ...]:

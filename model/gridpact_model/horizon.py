@@ -1,7 +1,7 @@
 """The slots that a fleet plans for."""
 
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import datetime, timedelta, tzinfo
 
 
 @dataclass(frozen=True)
@@ -9,6 +9,7 @@ class Horizon:
     start: datetime  # with a fixed offset, so that slots stay equally long across a clock change
     step_minutes: float
     slots: int
+    zone: tzinfo | None = None  # for data files that name none
 
     @property
     def hours(self) -> float:

@@ -3,6 +3,7 @@
 import difflib
 import hashlib
 import math
+import re
 import tomllib
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
@@ -45,7 +46,8 @@ class Section:
         try:
             values = tomllib.loads(read_text(path, TOML_BYTES))
         except ValueError as error:
-            raise InputError(f"{path}: this is not valid TOML: {error}.") from None
+            advice = " Write paths with / and not \\." if re.search(r"'\\'|hex value", str(error)) else ""
+            raise InputError(f"{path}: this is not valid TOML: {error}.{advice}") from None
         except RecursionError:
             raise InputError(f"{path}: lists or tables are nested too deeply.") from None
         return cls(values, Source(path, horizon))
@@ -125,7 +127,9 @@ class Section:
         name = self.raw(key, "a file name in quotes")
         if not isinstance(name, str) or not name or "\0" in name:
             self.fail(key, f"is {shown(name)}, but must be a file name in quotes.")
-        path = self.source.path.parent / name
+        if re.search(r"[\b\t\n\f\r]", name):
+            self.fail(key, f"is {shown(name)}, in which TOML took a backslash for an escape. Write paths with /.")
+        path = self.source.path.parent / name.replace("\\", "/")  # as typed on Windows
         self.source.files.add(path)
         return path
 

@@ -1,52 +1,77 @@
-"""Time series from users' data files."""
+"""Time series from users' data files, as they were downloaded.
 
-import csv
-import io
-from datetime import datetime
+A file goes through these stages, each of which either understands it, or says which key would settle the doubt:
+
+    containers, grid                    bytes to a rectangle of text cells
+    layout, headers, selection          the table among titles and trailers; its sheet, block and rows
+    numbers, column_units               one column's values, and their unit
+    time_columns, wall_times, timeline  the interval that each row stands for
+    quantity, counters, alignment       the mean in each slot, in the key's unit
+
+There is one path for all files. Only the cutting of a large file into cells is left to pandas, so a node with small
+files never imports it.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
-from gridpact_model.section import Section, shown
-from gridpact_model.text import read_text
+from gridpact_model.section import Section
+from gridpact_model.series.alignment import align
+from gridpact_model.series.containers import open_grids
+from gridpact_model.series.grid import FILE_BYTES
+from gridpact_model.series.options import Options
+from gridpact_model.series.reading import Reading, read_column
+from gridpact_model.text import read_bytes
 from gridpact_runtime.arrays import Array
 from gridpact_runtime.errors import InputError
-
-FILE_BYTES = 256 * 2**20
 
 
 def read_series(reference: Section, key: str) -> Array:
     """One value a slot from a `{ file, column }` reference. The name of `key` gives the unit wanted."""
-    reference.allow(("file", "column"))
-    path, column, horizon = reference.file("file"), reference.text("column"), reference.horizon
-    if path not in reference.source.cache:
-        try:
-            reference.source.cache[path] = [row for row in csv.reader(io.StringIO(read_text(path, FILE_BYTES))) if row]
-        except (InputError, csv.Error) as error:
-            reference.fail("file", f"cannot be read: {error}")
-    header, *rows = reference.source.cache[path] or [[]]
-    if header.count(column) != 1:
-        reference.fail("column", f"must name one column of {path}, which has {shown(header)}.")
-    try:
-        if "time" in header:
-            by_time = {datetime.fromisoformat(row[header.index("time")]): row for row in rows}
-            rows = [by_time[horizon.time(slot)] for slot in range(horizon.slots)]
-        if len(rows) != horizon.slots:
-            reference.fail("file", f"({path}) has {len(rows)} rows, but the fleet has {horizon.slots} slots.")
-        return np.array([float(row[header.index(column)]) for row in rows])
-    except KeyError as error:
-        reference.fail("file", f"({path}) has no row for {error.args[0].isoformat()}.")
-    except (ValueError, IndexError) as error:
-        reference.fail("file", f"({path}) has a row that cannot be read: {error}.")
+    return _read(reference, key, history_slots=None)
 
 
 def read_history(reference: Section, key: str, slots: int) -> Array:
-    """The first slots of a file, whatever their dates."""
-    reference.allow(("file", "column"))
-    path, column = reference.file("file"), reference.text("column")
+    """So many slots from the file's first day on, whatever its dates."""
+    return _read(reference, key, history_slots=slots)
+
+
+def open_column(reference: Section, options: Options) -> Reading:
+    """The column that a reference names, as it is written. Errors name the data file alone."""
+    path, source = reference.file("file"), reference.source
+    # Names outside ASCII can decide which code page is assumed.
+    opened = (path, options.encoding, options.separator, tuple(word for word in options.words if not word.isascii()))
+    data = b"" if opened in source.cache else read_bytes(path, FILE_BYTES)
+    with _prefixed(f"{path}: "):
+        if opened not in source.cache:
+            source.cache[opened] = open_grids(data, options.encoding, options.separator, options.words)
+        return read_column(source.cache[opened], options, source.horizon.zone if source.horizon else None)
+
+
+def _read(reference: Section, key: str, history_slots: int | None) -> Array:
+    options, path = Options.read(reference), reference.file("file")
+    horizon = replace(reference.horizon, slots=history_slots or reference.horizon.slots)
+    name = f"{reference.source.path}: {reference.prefix.rstrip('.')}"
+    with _prefixed(f"{name} cannot be read from "):
+        reading = open_column(reference, options)
+        notes = list(reading.notes)
+        with _prefixed(f"{path}: "), np.errstate(over="ignore", invalid="ignore"):
+            values = align(reading, key, options, horizon, history_slots is not None, notes)
+    # What holds for a whole file is said once, not for each of its columns.
+    said = reference.source.cache.setdefault((path, "said"), set())
+    for note in notes:
+        if note not in said or "fill" in note or "unit" in note:
+            Section({}, reference.source).notice(reference.prefix.rstrip("."), f"from {path.name}: {note}.")
+        said.add(note)
+    return values
+
+
+@contextmanager
+def _prefixed(prefix: str) -> Iterator[None]:
     try:
-        values = [float(row[column]) for row in csv.DictReader(io.StringIO(read_text(path, FILE_BYTES)))]
-    except (InputError, csv.Error, KeyError, ValueError, TypeError) as error:
-        reference.fail("file", f"({path}) cannot be read: {error}")
-    if len(values) < slots:
-        reference.fail("file", f"({path}) has {len(values)} rows, but the history needs {slots}.")
-    return np.array(values[:slots])
+        yield
+    except InputError as error:
+        raise InputError(f"{prefix}{error}") from None

@@ -1,0 +1,57 @@
+import subprocess
+import sys
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from gridpact_model.series import grid
+from tests.series.files import DAY, LOAD, clean, site
+from tests.series.forms import FORMS
+
+
+@pytest.mark.parametrize("large_text", [grid.LARGE_TEXT, 0], ids=["csv", "pandas"])
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_gives_the_same_day(read, monkeypatch, form, large_text):
+    monkeypatch.setattr(grid, "LARGE_TEXT", large_text)
+    assert read(*FORMS[form]) == pytest.approx(LOAD, rel=1e-12)
+
+
+def test_a_clean_file_is_read_exactly_and_without_remark(read):
+    values = [0.1 * hour + 1 / 3 for hour in range(24)]
+    assert read(clean(values), 'column = "load_kw"') == values
+    assert not read.notices
+
+
+@settings(max_examples=200)
+@given(st.text('a1é,,; "\n\n#\\\t', max_size=40), st.sampled_from(",;\t "))
+def test_pandas_and_csv_cut_any_text_into_the_same_cells(text, separator):
+    def cells(large_text):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(grid, "LARGE_TEXT", large_text)
+            try:
+                rows = grid.split_text(text, separator).cells.tolist()
+            except grid.InputError as error:
+                return str(error)
+        return [{index: cell for index, cell in enumerate(row) if cell} for row in rows]
+
+    assert cells(0) == cells(10**6)
+
+
+def test_a_small_file_needs_no_table_library(tmp_path):
+    site(tmp_path, *FORMS["interval"])
+    script = f"""
+import sys, datetime, pathlib
+from gridpact_model.section import Horizon, Section
+Section.load(pathlib.Path(sys.argv[1]), Horizon(datetime.datetime.fromisoformat("{DAY}"), 60, 24)).series("load_kw")
+print([name for name in ("pandas", "python_calamine") if name in sys.modules])
+"""
+    assert subprocess.check_output([sys.executable, "-c", script, tmp_path / "site.toml"], text=True) == "[]\n"
+
+
+def test_a_file_is_opened_once_for_all_its_columns(tmp_path):
+    section = site(tmp_path, clean())
+    section.values["other_kw"] = {"file": "data", "column": "load_kw"}
+    section.series("load_kw")
+    (tmp_path / "data").unlink()
+    assert section.series("other_kw").tolist() == LOAD
