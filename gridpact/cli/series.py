@@ -77,8 +77,9 @@ def _conditions(pairs: tuple[str, ...]) -> dict[str, Any]:
 
 def _with_options(message: str) -> str:
     """A message advises keys, as a site file takes them. Add how the first of them is typed here."""
-    if match := re.search(r'where = \{ (".*?") = (".*?")', message):
-        return f"{message} Here, that is --where {match[1]}={match[2]}."
+    if match := re.search(r"where = \{ (.*) }", message):
+        pairs = re.findall(r'(".*?") = (".*?")', match[1])
+        return f"{message} Here, that is {' '.join(f'--where {name}={value}' for name, value in pairs)}."
     if match := re.search(rf'\b({"|".join(KEYS)}) = ("[^"]*"|\d+)', message):
         return f"{message} Here, that is --{match[1].replace('_', '-')} {match[2]}."
     return message

@@ -8,7 +8,7 @@ import pytest
 from gridpact_model.series import containers
 from gridpact_runtime.errors import InputError
 from tests.series.files import BERLIN, LOAD, clean, site, table
-from tests.series.forms import FORMS, HEADER, ISO, ROWS, TOTALS, ZONE, lines, zipped
+from tests.series.forms import FORMS, HEADER, ISO, ROWS, TOTALS, ZONE, lines, workbook, zipped
 
 APRIL_3 = "2024-04-03T00:00:00+02:00"
 WHOLE = [1000.0 + 37 * (hour * 7 % 24) for hour in range(24)]
@@ -42,6 +42,19 @@ def test_three_digits_after_a_mark_need_a_key_or_another_number(read, refusal, s
     assert read(text("7"), f'column = "kW", decimal = "{decimal}"') == WHOLE
     assert read(text("7"), f'column = "kW", decimal = "{mark}"') == [value / 1000 for value in WHOLE]
     assert read(text(f"7{decimal}5"), 'column = "kW"') == WHOLE
+
+
+def test_a_point_between_commas_is_decimal_unless_other_numbers_say_otherwise(read):
+    assert read(table("time,kW,other", ISO + ",1.234,7"), 'column = "kW"', slots=1) == [1.234]
+    assert read(table("time,kW,other", ISO + ',1.234,"7,5"'), 'column = "kW"', slots=1) == [1234]
+
+
+def test_details_above_the_table_do_not_settle_its_decimal_mark(refusal):
+    assert "decimal =" in refusal(table("Version;1.5\n\ntime;kW", ISO + ";1.234"))
+
+
+def test_a_stray_cell_far_from_a_sheet_s_data_is_refused_before_it_is_loaded(refusal):
+    assert "limit of 40,000,000 cells" in refusal(workbook(Data=[["kW"], [*[None] * 4000, 1], *[[]] * 10_000, [1]]))
 
 
 def test_a_zone_comes_from_the_reference_or_the_fleet(read, refusal):
@@ -97,6 +110,8 @@ def test_a_zone_comes_from_the_reference_or_the_fleet(read, refusal):
         ("", "", "no rows of data"),
         ('{"prices": [1, 2]}', "", "not a table"),
         (zipped(one="", two=""), "", "Unpack one"),
+        (zipped(**{"[Content_Types].xml": "x"}), "", "spreadsheet cannot be opened"),
+        (b"\xd0\xcf\x11\xe0" + bytes(600), "", "spreadsheet cannot be opened"),
         (zipped(one=clean())[:60], "", "damaged"),
     ],
     ids=lambda value: value[:30] if isinstance(value, str) and "\n" not in value else "",

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gridpact_model.series import grid
+from gridpact_model.series.halves import Halves
 from tests.series.files import DAY, LOAD, clean, site
 from tests.series.forms import FORMS
 
@@ -36,6 +37,14 @@ def test_pandas_and_csv_cut_any_text_into_the_same_cells(text, separator):
         return [{index: cell for index, cell in enumerate(row) if cell} for row in rows]
 
     assert cells(0) == cells(10**6)
+
+
+@settings(max_examples=50)
+@given(st.lists(st.tuples(st.datetimes(), st.sampled_from(["%F %T", "%-d/%-m/%Y %-I:%M %p", "%F"])), min_size=1))
+def test_intervals_of_uneven_width_are_cut_in_the_right_places(stamps):
+    texts = [f"{moment.replace(year=2024, day=1):{layout}}" for moment, layout in stamps]
+    halves = Halves.of([f"{text} - {texts[0]}" for text in texts])
+    assert [(halves.cell(row), halves.end.cell(row)) for row in range(len(texts))] == [(t, texts[0]) for t in texts]
 
 
 def test_a_small_file_needs_no_table_library(tmp_path):

@@ -40,6 +40,8 @@ def align(reading: Reading, key: str, options: Options, horizon: Horizon, histor
     else:
         end = timeline.end if timeline.step else timeline.start + slot
         series = Intervals(timeline.start, end, reading.values, reading.table.numbers).where(timeline.exists)
+        if reading.convention.samples and not options.stamp:
+            series = _around_samples(series, timeline, notes)
     step = timeline.step or slot if timeline else int(series.end[0] - series.start[0])
     unit = unit_for(reading, key, options, step, notes)
     series = replace(series, values=unit.convert(reading.values)[reading.rows] * options.scale)
@@ -64,6 +66,13 @@ def align(reading: Reading, key: str, options: Options, horizon: Horizon, histor
     if step > slot * 1.5:
         notes.append(f"rows are {step / MINUTE:g} minutes apart, so each one holds for several slots")
     return slot_means(series, edges, options.fill, label, notes)
+
+
+def _around_samples(series: Intervals, timeline: Timeline, notes: list[str]) -> Intervals:
+    late = (int(series.start[0]) + _offset(timeline, 0)) % (timeline.step or 1)
+    if late:
+        notes.append(f"each value is sampled {late / MINUTE:g} minutes into its interval, and stands for all of it")
+    return replace(series, start=series.start - late, end=series.end - late)
 
 
 def _on_the_horizon(series: Intervals, timeline: Timeline, edges: Integers, notes: list[str]) -> Intervals:

@@ -1,6 +1,7 @@
 """Opening a data file, whatever its name says: text, a spreadsheet, or text in a zip or gzip archive."""
 
 import io
+import re
 import zlib
 from collections.abc import Sequence
 from datetime import datetime, time, timedelta
@@ -41,6 +42,9 @@ def _unpack(data: bytes, depth: int = 0) -> bytes:
                 raise InputError(_TOO_LARGE)
             names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
             if {"[Content_Types].xml", "content.xml"} & set(names):
+                for name in names:
+                    if name.startswith("xl/worksheets/"):
+                        _check_extent(archive.read(name))
                 return data
             if len(names) != 1:
                 raise InputError(f"the archive holds {listed([quoted(name) for name in names])}. Unpack one of them.")
@@ -55,6 +59,16 @@ def _unpack(data: bytes, depth: int = 0) -> bytes:
     if depth:
         raise InputError("the archive holds another archive. Unpack it.")
     return _unpack(inner, depth + 1)
+
+
+def _check_extent(sheet: bytes) -> None:
+    """One stray cell in a far corner would make the spreadsheet reader allocate all the cells before it."""
+    if re.search(rb'<dimension ref="A1:[A-Z]\d+"', sheet[:4000]):
+        return
+    used = re.findall(rb'<c r="([A-Z]{1,3})(\d{1,9})"[^>/]*>', sheet)
+    last_column = max((column for column, _ in used), key=lambda letters: (len(letters), letters), default=b"")
+    width = sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(last_column)))
+    check_size(width * max((int(row) for _, row in used), default=0))
 
 
 def _sheets(data: bytes) -> list[Grid]:

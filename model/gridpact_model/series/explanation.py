@@ -19,8 +19,8 @@ _PLOT_WIDTH, _PLOT_HEIGHT = 64, 6
 _KEY_FOR = {
     Measure.POWER: "load_kw",
     Measure.PRICE: "buy_price",
-    Measure.IRRADIANCE: "irradiance_w_per_m2",
-    Measure.SPEED: "wind_speed_m_per_s",
+    Measure.IRRADIANCE: "irradiance_w_m2",
+    Measure.SPEED: "speed_m_s",
     Measure.RATE: "workload_rps",
 }
 

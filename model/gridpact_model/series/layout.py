@@ -99,6 +99,7 @@ def _dated_rows(cells: Cells, time_column: int, clock_column: int | None) -> tup
         ditto = blank & has_clock & (source >= 0)
         halves = halves.take(np.where(ditto, source, np.arange(len(cells))))
         is_data |= ditto
+        is_data &= ~np.array([_TOTAL.match(clock.strip()) is not None for clock in clocks])[codes]
     return is_data, halves
 
 

@@ -136,7 +136,7 @@ def _proven(text: str) -> list[str]:
 
 
 def _find_mark(table: Table, index: int, text: str, usual: str, notes: list[str]) -> str:
-    if "," not in text and ("." not in text or table.separator == ","):
+    if "," not in text and "." not in text:
         return "."
     if proven := _proven(text[: text.find("\n", 20_000) + 1]) or _proven(text):
         return proven[0]
@@ -145,14 +145,16 @@ def _find_mark(table: Table, index: int, text: str, usual: str, notes: list[str]
         return "."
     # Only values like 1.234 are left. The file's other rows and columns may show which mark it uses.
     numeric = [i for i, kind in enumerate(table.kinds) if kind is Kind.NUMBER]
-    others = table.cells[sample_of(len(table.cells), 2000)][:, numeric].ravel().tolist()
-    if len(proven := _proven(_typed(others))) == 1:
-        return proven[0]
-    if usual:
-        return usual
+    rows = table.picked[0] + sample_of(int(table.picked[-1] - table.picked[0]) + 1, 2000)
+    proven = _proven(_typed(table.cells[rows][:, numeric].ravel().tolist()))
+    if table.separator == "," and doubtful[1] == "." and proven != [","]:
+        return "."
+    if mark := proven[0] if len(proven) == 1 else usual:
+        notes.append(f'{doubtful[0]} is read with decimal = "{mark}", which the rest of the file points to')
+        return mark
     whole_numbers = np.array(re.findall(r"(?m)^[-+]?([1-9]\d{0,2})$", text), dtype=float)
     leading = np.array(re.findall(r"(?m)^[-+]?(\d{1,3})[.,]", text), dtype=float)
-    if len(whole_numbers) > 2 and np.median(whole_numbers) > 10 * (np.median(leading) + 1):
+    if len(whole_numbers) > 2 and np.median(whole_numbers) >= 200 and leading.min() == 1:
         notes.append(f"{doubtful[0]} is read as thousands, since the other values are like {whole_numbers[0]:g}")
         return _OTHER[doubtful[1]]
     if (table.separator, doubtful[1]) in ((";", ","), (" ", "."), ("|", ".")):

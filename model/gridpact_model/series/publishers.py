@@ -16,6 +16,7 @@ class Convention:
     stamp: str = ""
     decimal: str = ""
     typical: bool | None = None
+    samples: bool = False  # whether a time is a moment inside its interval, such as 00:30 for the first hour
     column: str = ""
     units: dict[str, str] = field(default_factory=dict)  # by a pattern for the column's name; the first match wins
     remark: str = ""
@@ -25,9 +26,10 @@ _EASTERN, _CENTRAL, _BERLIN = "America/New_York", "America/Chicago", "Europe/Ber
 CONVENTIONS = (
     Convention("EPW", r"^location\|.*data periods", stamp="end", typical=True, column="ghi"),
     Convention("TMY3", r"date \(mm/dd/yyyy\)\|time \(hh:mm\)\|etr", stamp="end", typical=True),
-    Convention("NSRDB", r"^source\|location id\|", stamp="start"),
+    Convention("NSRDB", r"^source\|location id\|", stamp="start", samples=True),
     Convention("PVWatts", r"pvwatts", stamp="start"),
-    Convention("PVGIS", r"^latitude \(decimal degrees\)", "UTC", stamp="start", units={"^p$": "W", "^g": "W/m2"}),
+    Convention("PVGIS", r"^latitude \(decimal degrees\)", "UTC", stamp="start", samples=True,
+               units={"^p$": "W", "^g": "W/m2"}),
     Convention(
         "Open-Meteo",
         r"utc_offset_seconds",

@@ -52,6 +52,8 @@ def read_column(grids: list[Grid], options: Options, fleet_zone: tzinfo | None =
     columns = grid.keep((table, options.time), lambda: find_time_columns(table, options.time))
     notes = list(table.notes)
     index = _value_column(table, columns, options.column or convention.column)
+    if not options.column and len(table.columns) > len(set(columns.roles.values())) + 1:
+        notes.append(f"no column is named, so {quoted(table.names[index])} is used")
     # Where dates have the month first, numbers have a decimal point.
     dates = " ".join(table.sample(columns.roles["date"])) if "date" in columns.roles else ""
     month_first = "mdy" in (options.date_order, convention.date_order) or _MONTH_FIRST.search(dates)

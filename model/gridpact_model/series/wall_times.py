@@ -68,6 +68,7 @@ def read_wall_times(table: Table, columns: TimeColumns, options: Options, conven
     days = _days(table, stamps, order, convention.date_order, within_days, notes)
     if "serial" in roles:
         wall = _serial_times(table, roles["serial"])
+        wall = _combined(wall.day, stamps, "clock") if "clock" in stamps else wall
     else:
         wall = _combined(days["date"] if "date" in days else _day_from_parts(table, roles), stamps, "date", "clock")
     label = columns.label(table, "clock", "hour", "period")
@@ -78,12 +79,33 @@ def read_wall_times(table: Table, columns: TimeColumns, options: Options, conven
         end = _combined(days.get("end date", wall.day), stamps, "end date", "end clock")
         past_midnight = (end.clock < wall.clock - 2 * HOUR) & (end.day == wall.day)
         wall = replace(wall, edge="start", end=replace(end, day=end.day + DAY * past_midnight))
+    else:
+        wall = _with_true_midnights(wall, "clock" in roles)
     if "zone" in roles:
         offset, name = read_offsets([tidy(cell) for cell in table.column(roles["zone"])])
         wall = replace(wall, offset=np.where(np.isnan(wall.offset), offset, wall.offset), written_zone=name)
     if "repeat" in roles:
         wall = replace(wall, repeat=np.array([folded(c) in ("y", "true", "1") for c in table.column(roles["repeat"])]))
     return replace(wall, yearless=bool(wall.day.max() < (date(NO_YEAR + 1, 1, 1) - _EPOCH).days * DAY))
+
+
+def _with_true_midnights(wall: WallTimes, own_column: bool) -> WallTimes:
+    """Files that mean 24:00 often write 00:00 or 23:59 under the date that has just ended."""
+    clock, midnights = wall.clock, np.flatnonzero(wall.clock == 0)
+    if len(clock) < 3:
+        return wall
+    if len(midnights) > (not own_column):
+        before = midnights - (1 if np.median(np.diff(wall.time[:200])) >= 0 else -1)
+        before = np.clip(before, 0, len(clock) - 1)
+        if ((wall.day[before] == wall.day[midnights]) & (clock[before] >= DAY - HOUR)).all():
+            wall.notes.append("00:00 closes each day's rows, so it is read as 24:00 and times as the ends of intervals")
+            return replace(wall, clock=np.where(clock == 0, DAY, clock))
+    for grain in () if len(midnights) else (SECOND, MINUTE):
+        short = (clock + grain) % (5 * MINUTE) == 0
+        if (clock == DAY - grain).any() and (short | (clock % (5 * MINUTE) == 0)).all():
+            wall.notes.append("23:59 is read as 24:00, and times as the ends of intervals")
+            return replace(wall, clock=clock + grain * short)
+    return wall
 
 
 def _order_in(label: str) -> str:
@@ -181,6 +203,8 @@ def _with_numbered_times(
             f"column {quoted(name)} has neither an hour 0 nor an hour 24, so hour {number[0]:g} can begin or end at "
             f'{number[0]:g}:00. Set stamp = "start" or stamp = "end".'
         )
+    if is_hour and number.max() == 23 and from_one and not (options.stamp or wall.edge):
+        wall.notes.append('hours 1 to 23 are read as a short day; if hour 1 begins at 01:00, set stamp = "start"')
     if edge == "start" and from_one and number.max() * period >= DAY and not options.stamp:
         edge = "end"  # a first period, whose header speaks of its start
     clock = number * period
