@@ -108,6 +108,14 @@ def test_a_shortage_of_rounding_size_is_no_error():
     assert search_price(offers.excess, 0, 1, width=1e-6, rounds=7, tolerance=1e-12).dispatch(offers.each) == [0.3]
 
 
+@pytest.mark.parametrize("demand", [1 + 1e-9, 2 + 1e-9])
+def test_widening_covers_even_a_tiny_shortage_and_goes_no_further_than_helps(demand):
+    offers = steps([0.5, 3.0], [1, 1], demand)
+    clearing = search_price(offers.excess, 0, 1, width=1e-6, rounds=7, tolerance=1e-6, widen=True)
+    assert clearing.price == 3
+    assert clearing.dispatch(offers.each).sum() == pytest.approx(min(demand, 2), abs=1e-14)
+
+
 def test_a_bracket_of_one_price_and_a_width_below_rounding_both_end():
     assert search_price(steps([0.2], [4], 1).excess, 0.2, 0.2, width=1e-9, rounds=7).share == 0.25
     assert search_price(steps([0.123], [4], 1).excess, 0, 1, width=1e-300, rounds=7).price == pytest.approx(0.123)

@@ -86,13 +86,16 @@ def search_price(
             continue
         end = short or long
         assert end is not None
-        if abs(end.excess) <= tolerance:
-            return Clearing(end.price, end.price, float(end is short))
-        if not widen:
+        if widen:
+            widen = False
+            further = end.price - math.copysign(span, end.excess) * LADDER
+            prices = np.unique([end.price, *further, *(kink for kink in kinks if (kink - end.price) * end.excess < 0)])
+            continue
+        if abs(end.excess) > tolerance:
             raise NoPriceError(end.excess)
-        widen = False
-        further = end.price - math.copysign(span, end.excess) * LADDER
-        prices = np.unique([*further, *(kink for kink in kinks if (kink - end.price) * end.excess < 0)])
+        # Of the prices that come equally near, take the least extreme.
+        price = float(prices[above == end.excess][0] if short else prices[below == end.excess][-1])
+        return Clearing(price, price, float(end is short))
 
 
 def _on_step(price: float, below: float, above: float) -> Clearing:
