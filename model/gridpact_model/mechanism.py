@@ -13,6 +13,7 @@ from gridpact_runtime.messages import Request
 MECHANISMS = [
     "trade",
     "tariff",
+    "balance",
 ]
 
 

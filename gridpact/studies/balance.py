@@ -1,0 +1,109 @@
+"""`balance` against a central solve of every slot, each from the state that the fleet had reached."""
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from gridpact.result import Columns, Result
+from gridpact.studies import Verification
+from gridpact.studies.central.balance import CentralSlots, Decision, Situation
+from gridpact_model.balance import read_operator, read_rules
+from gridpact_model.fleet_file import FleetFile
+from gridpact_model.generators import Batteries, Generators, read_generators
+from gridpact_model.outputs import DETAILS, site_folder
+from gridpact_runtime.arrays import Array
+from gridpact_runtime.errors import InputError
+
+# Slots are solved in batches of about this many generator-slots, which is far quicker than one by one.
+BATCH = 1_000
+CENTRAL_ERROR = 1e-7
+
+
+@dataclass(frozen=True)
+class SiteRecord:
+    """What a site did: a row a slot, a column a generator."""
+
+    generators: Generators
+    stored_kwh: Array
+    delivered_kw: Array
+    missed: Sequence[Sequence[int]] = ()  # first and last slots
+
+
+def verify(fleet: FleetFile, result: Result) -> Verification:
+    """The difference is the worst of any slot's objective, any slot's physics, and the total cost recomputed."""
+    started = time.perf_counter()
+    distributed = central = worst = cost = turnover = 0.0
+    for model, decision in replay(fleet, result.schedule(), read_records(fleet, result)):
+        ours, best = model.objective(decision), model.objective(model.solve(tolerance=1e-9))
+        energy_kwh = np.maximum(model.energy_kwh, 1e-2 * model.energy_kwh.mean() or 1.0)
+        scale = model.rules.price_scale * energy_kwh + np.abs(best)
+        worst = np.max([worst, *(abs(ours - best) / scale), *(model.violation_kwh(decision) / energy_kwh)])
+        distributed, central = distributed + ours.sum(), central + best.sum()
+        cost, turnover = cost + model.cost(decision).sum(), turnover + scale.sum()
+    worst = np.maximum(worst, abs(cost - result.summary["total_cost"]) / turnover)
+    figures = map(float, (distributed, central, worst, fleet.gap + CENTRAL_ERROR, time.perf_counter() - started))
+    return Verification("objective over all slots", *figures)
+
+
+def read_records(fleet: FleetFile, result: Result) -> list[SiteRecord]:
+    records, missed = [], result.summary["missed"]
+    for site in fleet.sites:
+        if site in missed and site not in result.sites:
+            if missed[site] == [[0, fleet.horizon.slots - 1]]:
+                continue
+            raise InputError(f"Site {site} took part but wrote no output, so there is nothing to verify. Use --resume.")
+        generators, names = read_generators(fleet.site(site)), ("stored_kwh", "delivered_kw")
+        if generators.table:
+            stored, delivered = (_load(site_folder(result.out, site) / DETAILS / f"{name}.npy") for name in names)
+        else:
+            schedule = result.schedule(site)
+            stored, delivered = (schedule[name][:, None].copy() for name in names)
+        records.append(SiteRecord(generators, stored, delivered, missed.get(site, ())))
+    return records
+
+
+def replay(fleet: FleetFile, rows: Columns, sites: Sequence[SiteRecord]) -> Iterator[tuple[CentralSlots, Decision]]:
+    """Each batch of slots as the fleet found it, and what the fleet did. `rows` is the manager's schedule."""
+    rules, operator, hours = read_rules(fleet.section), read_operator(fleet.operator()), fleet.horizon.hours
+    backlog = np.zeros(fleet.horizon.slots + 1)
+    for slot, (asked, served) in enumerate(zip(operator.elastic_kw, rows["elastic_served_kw"], strict=True)):
+        backlog[slot + 1] = max(backlog[slot] - rules.unserved_share, 0) + (1 - served / asked if asked else 0)
+    generated_kwh = hours * np.append(operator.generator.initial_kw, rows["generator_kw"])
+    for slots, present in _batches(fleet.horizon.slots, sites):
+        batteries = Batteries(
+            *(np.concatenate([getattr(s.generators.batteries, key.name) for s in present]) for key in fields(Batteries))
+        )
+        parts = zip(*(_part(site, slots) for site in present), strict=True)
+        before, after, renewable_kw, delivery, delivered_kw = map(np.hstack, parts)
+        now = Situation(slots, before, hours * renewable_kw, delivery, backlog[slots], generated_kwh[slots])
+        own = (hours * rows[name][slots] for name in ("generator_kw", "buy_kw", "sell_kw", "elastic_served_kw"))
+        decision = Decision(batteries.terminal_kwh(before, after), hours * delivered_kw, *own)
+        yield CentralSlots(rules, operator, batteries, hours, now), decision
+
+
+def _batches(slots: int, sites: Sequence[SiteRecord]) -> Iterator[tuple[slice, list[SiteRecord]]]:
+    """Runs of slots in which the same sites took part."""
+    length = max(BATCH // sum(len(site.generators) for site in sites), 1)
+    changes = (edge for site in sites for first, last in site.missed for edge in (first, last + 1))
+    for start, stop in pairwise(sorted({*range(0, slots, length), *changes, slots})):
+        yield slice(start, stop), [s for s in sites if not any(first <= start <= last for first, last in s.missed)]
+
+
+def _part(site: SiteRecord, slots: slice) -> tuple[Array, ...]:
+    generators, after = site.generators, site.stored_kwh[slots]
+    first = site.stored_kwh[slots.start - 1] if slots.start else generators.batteries.initial_kwh
+    renewable_kw = generators.yields[slots][:, generators.profile] * generators.rated_kw
+    delivery = np.outer(generators.site_delivery[slots], generators.own_delivery)
+    return np.vstack([first, after[:-1]]), after, renewable_kw, delivery, site.delivered_kw[slots]
+
+
+def _load(path: Path) -> Array:
+    try:
+        values: Array = np.load(path, mmap_mode="r")
+    except (OSError, ValueError):
+        raise InputError(f"{path} is missing or damaged. Rebuild it with --resume.") from None
+    return values
