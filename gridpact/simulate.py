@@ -1,5 +1,6 @@
 """Run a fleet inside this process. For studies and tests: the results are the same, but nothing is private."""
 
+from collections.abc import Callable, Collection
 from pathlib import Path
 
 from gridpact_coordinator.process import open_lead
@@ -8,9 +9,11 @@ from gridpact_nodes.process import open_member
 from gridpact_runtime.simulation import Simulation, simulate
 
 
-def simulate_fleet(path: Path, method: str | None = None) -> Simulation:
+def simulate_fleet(
+    path: Path, method: str | None = None, absent: Callable[[int], Collection[str]] = lambda step: ()
+) -> Simulation:
     fleet = FleetFile(path)
     method = method or fleet.method
     lead = open_lead(fleet, method)
     members = {site: open_member(fleet, site) for site in fleet.sites}
-    return simulate(lead, members, method, fleet.mechanism.methods[method], fleet.apart)
+    return simulate(lead, members, method, fleet.mechanism.methods[method], fleet.apart, absent)

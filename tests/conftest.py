@@ -17,7 +17,7 @@ def start():
 
     def start(*arguments, command=GRIDPACT, env=None, **options):
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True, "env": os.environ | (env or {})}
-        processes.append(subprocess.Popen([*command, *map(str, arguments)], **pipes, **options))
+        processes.append(subprocess.Popen([*command, *map(str, arguments)], **pipes | options))
         return processes[-1]
 
     yield start

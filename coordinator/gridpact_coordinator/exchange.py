@@ -47,6 +47,7 @@ class Bounds:
     prices: Array  # that gave the best lower bound
     lower: float = -np.inf
     best: int = 0  # the iteration of that plan
+    rounds: int = 0
 
     @property
     def gap(self) -> float:
@@ -59,6 +60,7 @@ def clear_exchange(
     """Improve `bounds`, which holds the starting plan and prices, until its gap is within the tolerance."""
     rounds = exchange_rounds(fleet, pool.clearing_price, bounds.prices, lambda: bounds.best)
     for iteration, (prices, bid) in enumerate(islice(rounds, max_rounds), start=1):
+        bounds.rounds = iteration
         upper = pool.total_cost(bid.demand_kw, bid.cost)
         lower = bid.cost + float(prices @ bid.demand_kw) - bid.regret - pool.profit(prices)
         if upper < bounds.upper:

@@ -20,6 +20,9 @@ SEARCH_SHARE = 0.7
 # How near the least trading ties are broken, and in how many rounds: loosely if every site gains at the
 # clearing prices anyway, and tightly if it may decide who takes part.
 LOOSE_TIES, TIGHT_TIES = (2e-2, 20), (1e-4, 32)
+# A long search leaves fewer rounds for ties: what remains of the first figure, but at least the second.
+ROUND_BUDGET, FEWEST_TIE_ROUNDS = 50, 10
+# Trades below this share of a site's turnover and of all trades are the solvers' noise.
 STRAY_SHARE = 1e-4
 
 
@@ -104,6 +107,7 @@ class _Day:
         if not (ties.movable_kw and ties.mismatch_kw):
             return 0
         share, rounds = TIGHT_TIES if ties.indifferent > 0.5 else LOOSE_TIES
+        rounds = min(rounds, max(ROUND_BUDGET - optimum.rounds, FEWEST_TIE_ROUNDS))
         pool = TiePool(self.pool, optimum, 0.95 * self.allowed_gap / self.hours)
         start = Bounds(optimum.demand_kw, ties.mismatch_kw, np.zeros(len(optimum.prices)))
         gap = self.relative(optimum.gap * self.hours)
@@ -161,7 +165,9 @@ class _Day:
         up, down = np.divide(
             needs_kw, rooms_kw, out=np.zeros(needs_kw.shape), where=rooms_kw > 1e-12 * self.alone.peak_kw
         )
-        return self.fleet.total(say.Allot(up, down, room.traded_kw + needs_kw.sum(), stray_share))
+        traded_kw = room.traded_kw + needs_kw.sum()
+        real_needs_kw = np.where(needs_kw > stray_share * traded_kw, needs_kw, 0.0)
+        return self.fleet.total(say.Allot(up, down, real_needs_kw, traded_kw, stray_share))
 
     def _pool_of(self, position: say.Position) -> SupplyPool:
         return SupplyPool(position, self.market, self.alone.flexibility_kw)

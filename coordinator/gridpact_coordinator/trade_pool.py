@@ -14,6 +14,8 @@ from gridpact_runtime.arrays import Array
 # become feasible after finitely many rounds; where the limits leave no room, the tolerance applies.
 MARGIN = 3e-7
 TOLERANCE = 1e-9
+# Some fleets can only run exactly at their limits, so the margin is given up after this many rounds.
+MARGIN_ROUNDS = 40
 
 
 class SupplyPool:
@@ -21,13 +23,15 @@ class SupplyPool:
         limits_kw = np.where(position.unlimited[:, None] > 0.5, np.inf, position.grid_limits_kw)
         self.supply = Supply(position.renewable_kw, Grid(*limits_kw), market)
         self.margin_kw = MARGIN * flexibility_kw
+        self._rounds = 0
         self._tolerance_kw = TOLERANCE * (flexibility_kw + float(np.abs(position.demand_kw).max()))
 
     def serves(self, demand_kw: Array) -> bool:
         return self.supply.shortfall_kw(demand_kw) <= self._tolerance_kw
 
     def clearing_price(self, demand_kw: Array, slope: Array) -> Array:
-        return self.supply.clearing_price(demand_kw, slope, self.margin_kw)
+        self._rounds += 1
+        return self.supply.clearing_price(demand_kw, slope, self.margin_kw * (self._rounds <= MARGIN_ROUNDS))
 
     def profit(self, prices: Array) -> float:
         return float(self.supply.profit(prices).sum())

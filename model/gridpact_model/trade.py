@@ -108,6 +108,7 @@ class Tally(Total):
 class Allot(Request[Tally]):
     up: Array = says("the share of its room by which each site supplies more")
     down: Array = says("the share of its room by which each site supplies less")
+    needs_kw: Array = says("how much more or less the sites must supply in all, where that is more than noise")
     traded_kw: float = says("the size of all trades")
     stray_share: float = says("the share of that, or of its own turnover, below which a site's trades are noise")
 

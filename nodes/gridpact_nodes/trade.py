@@ -98,12 +98,10 @@ class Trader(Member):
     @answers(say.Match)
     def match(self, request: say.Match) -> say.Room:
         """The site first serves itself as far as the pool's marginal price allows."""
-        least_kw, most_kw = self.supply.range_at(request.prices)
+        least_kw, most_kw = self.supply.range_at(request.prices) if self.in_pool else (self.plan.demand_kw,) * 2
         own_kw = np.clip(self.plan.demand_kw, least_kw, most_kw)
         rooms_kw = np.minimum([most_kw - own_kw, own_kw - least_kw], request.reach_kw)
         wanted_kw = self.plan.demand_kw - own_kw
-        if not self.in_pool:
-            wanted_kw, rooms_kw = np.zeros(len(own_kw)), np.zeros(rooms_kw.shape)
         self.room = say.Room(wanted_kw, float(np.abs(wanted_kw).sum()), *rooms_kw)
         return self.room
 
@@ -111,7 +109,10 @@ class Trader(Member):
     def allot(self, request: say.Allot) -> say.Tally:
         self.trade_kw = self.room.wanted_kw - request.up * self.room.room_up_kw + request.down * self.room.room_down_kw
         traded_kw = float(np.abs(self.trade_kw).sum())
-        self.trades = traded_kw > request.stray_share * min(self._turnover_kw() or np.inf, request.traded_kw)
+        # A site that could serve a real need takes part, however thinly that need was spread.
+        could_kw = np.minimum([self.room.room_up_kw, self.room.room_down_kw], request.needs_kw).sum()
+        noise_kw = request.stray_share * min(self._turnover_kw() or np.inf, request.traded_kw)
+        self.trades = traded_kw > 0 and traded_kw + could_kw > noise_kw
         strays = traded_kw > 0 and not self.trades
         return say.Tally(self._cost(self.plan, self.trade_kw), self.trades, strays, np.maximum(self.trade_kw, 0))
 

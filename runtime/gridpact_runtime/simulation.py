@@ -1,6 +1,6 @@
 """A whole fleet in one process, for studies and tests. The mechanism's code is the same; nothing is private."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,20 +50,24 @@ def simulate(
     method: str,
     declared: Sequence[type[Request[Any]]],
     apart: Sequence[str] = (),
+    absent: Callable[[int], Collection[str]] = lambda step: (),
 ) -> Simulation:
+    """Run every step. `absent` names the sites that miss a step and run alone in it."""
     fleet = DirectFleet(members, declared, apart)
     outcomes: list[Outcome] = []
     site_outcomes: dict[str, list[Outcome]] = {name: [] for name in members}
     rounds = []
     for step in range(lead.steps):
         fleet.notes.clear()
+        fleet.names = [name for name in members if name not in absent(step)]
         for name, member in members.items():
             member.method, member.outcome = method, None
             member.begin(step, site_outcomes[name][-1].state if step else member.first_state())
         outcomes.append(lead.clear(fleet, step, outcomes[-1].state if step else lead.first_state()))
         for name, member in members.items():
-            assert fleet.step_closed and member.outcome is not None, "a step ends with a closing request"
-            site_outcomes[name].append(member.outcome)
+            outcome = member.alone() if name in absent(step) else member.outcome
+            assert fleet.step_closed and outcome is not None, "a step ends with a closing request"
+            site_outcomes[name].append(outcome)
         rounds.append(len(fleet.notes))
     site_summaries = {name: member.summarise(site_outcomes[name]) for name, member in members.items()}
     return Simulation(lead.summarise(outcomes), outcomes, site_summaries, site_outcomes, rounds)
