@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gridpact_model.outputs import FORMAT_VERSION, SCHEDULE, SUMMARY, site_folder
+from gridpact_model.outputs import DETAILS, FORMAT_VERSION, SCHEDULE, SUMMARY, site_folder
 from gridpact_runtime.arrays import Array
 from gridpact_runtime.errors import InputError, MismatchError
 from gridpact_runtime.roles import Values
@@ -30,6 +30,10 @@ class Result:
     def schedule(self, site: str | None = None) -> Columns:
         """The number columns of a site's schedule, or of the coordinator's."""
         return _read_columns((self.out if site is None else site_folder(self.out, site)) / SCHEDULE, "time")
+
+    def details(self, name: str) -> Columns:
+        """The number columns of a table in the coordinator's details."""
+        return _read_columns(self.out / DETAILS / name, "time")
 
     def rounds(self) -> Columns:
         """The number columns of rounds.csv. An empty cell is NaN."""

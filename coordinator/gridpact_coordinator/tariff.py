@@ -29,9 +29,8 @@ class PriceSetter(Lead):
     max_rounds: int
 
     def clear(self, fleet: Fleet, step: int, state: Values) -> Outcome:
-        one_day = np.ones(1)
-        habits = fleet.total(say.Survey(one_day))
-        supply = OperatorSupply(self.operator, habits.demand_kw, one_day, self.hours).connect()
+        habits = fleet.total(say.Survey())
+        supply = OperatorSupply(self.operator, habits.demand_kw, np.ones(1), self.hours).connect()
         flat = supply.serve(habits.demand_kw[None])
         paper = self.method == "paper"
         trials = gradient_trials(fleet, supply, habits) if paper else exchange_trials(fleet, supply, flat)

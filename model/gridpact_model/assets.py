@@ -113,6 +113,11 @@ def _read_flexible_load(section: Section) -> FlexibleLoad:
         discomfort_per_kw2h=section.number("discomfort_per_kw2h", minimum=0),
     )
     section.require("min_kw", load.min_kw <= load.max_kw, "must be at most max_kw", load.min_kw)
+    require_energy_fits(load, section)
+    return load
+
+
+def require_energy_fits(load: FlexibleLoad, section: Section) -> None:
     least, wanted, most = (section.horizon.hours * kw.sum() for kw in (load.min_kw, load.preferred_kw, load.max_kw))
     if not least * (1 - 1e-12) <= wanted <= most * (1 + 1e-12):
         section.fail(
@@ -120,7 +125,6 @@ def _read_flexible_load(section: Section) -> FlexibleLoad:
             f"adds up to {wanted:g} kWh, but min_kw and max_kw allow only {least:g} to {most:g} kWh. "
             "Widen those limits or change the profile.",
         )
-    return load
 
 
 def read_grid(owner: Section) -> Grid:

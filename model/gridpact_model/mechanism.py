@@ -14,6 +14,7 @@ MECHANISMS = [
     "trade",
     "tariff",
     "balance",
+    "invest",
 ]
 
 

@@ -53,7 +53,7 @@ class Habits(Total):
 
 @dataclass(frozen=True)
 class Survey(Request[Habits]):
-    weights: Array = says("the weight of each day that is priced")
+    pass
 
 
 @dataclass(frozen=True)

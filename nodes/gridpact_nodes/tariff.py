@@ -94,15 +94,21 @@ class Customer(Member):
         self.preferred_kw = site.load_kw + sum(load.preferred_kw for load in site.flexible)
 
     def begin(self, step: int, state: Values) -> None:
-        self._start(np.ones(1))
+        self.start(np.ones(1))
 
     def alone(self) -> Outcome:
-        self._start(np.ones(1))
-        return Outcome(self._rows(), {"prices": None, "discomfort_cost": self._discomfort()})
+        self.start(np.ones(1))
+        return Outcome(self._first_day(), {"prices": None, "discomfort_cost": self._discomfort()})
 
     @answers(say.Survey)
     def survey(self, request: say.Survey) -> say.Habits:
-        self._start(request.weights)
+        return self.start(np.ones(1))
+
+    def start(self, weights: Array) -> say.Habits:
+        self.weights = weights
+        # The fixed load counts as one with no room, so that even an empty site has something to bid.
+        fixed = FlexibleLoad(self.site.load_kw, self.site.load_kw, self.site.load_kw, 0.0)
+        self.loads = [_Load(Shifter(load), weights) for load in (fixed, *self.site.flexible)]
         demand_kw = self.preferred_kw + sum(load.habit_kw[0] for load in self.loads)
         movable = sum(load.shifter.room_kw > 0 for load in self.loads)
         return say.Habits(demand_kw, self._discomfort() / self.hours, movable)
@@ -136,14 +142,26 @@ class Customer(Member):
             "gain": unshifted_cost - final_cost,
             "regret": self.hours * sum(load.regret(prices) for load in self.loads),
         }
-        self.outcome = Outcome(self._rows(), results | {"prices": prices[self.weights.argmax()]})
+        self.outcome = self.closing_outcome(results | {"prices": prices[self.weights.argmax()]})
         return say.Response(results["regret"])
 
-    def _start(self, weights: Array) -> None:
-        self.weights = weights
-        # The fixed load counts as one with no room, so that even an empty site has something to bid.
-        fixed = FlexibleLoad(self.site.load_kw, self.site.load_kw, self.site.load_kw, 0.0)
-        self.loads = [_Load(Shifter(load), weights) for load in (fixed, *self.site.flexible)]
+    def closing_outcome(self, results: Values) -> Outcome:
+        return Outcome(self._first_day(), results)
+
+    def rows(self) -> Values:
+        """The schedule's columns, with a row a day."""
+        none_kw = np.zeros(self.loads[0].moved_kw.shape)
+        plans_kw = [
+            np.clip(given.preferred_kw + load.moved_kw, given.min_kw, given.max_kw)
+            for given, load in zip(self.site.flexible, self.loads[1:], strict=True)
+        ]
+        rows = {"load_kw": self.site.load_kw + none_kw, "flexible_kw": sum(plans_kw, none_kw)}
+        rows |= dict.fromkeys(SUPPLY_COLUMNS, none_kw) | {"buy_kw": rows["load_kw"] + rows["flexible_kw"]}
+        rows["preferred_kw"] = sum((load.preferred_kw for load in self.site.flexible), none_kw)
+        return rows | {f"flexible{number}_kw": plan_kw for number, plan_kw in enumerate(plans_kw, start=1)}
+
+    def _first_day(self) -> Values:
+        return {name: by_day[0] for name, by_day in self.rows().items()}
 
     def _together(self, bids: list[Bid]) -> Bid:
         """Each load bids only what it moves."""
@@ -152,15 +170,3 @@ class Customer(Member):
 
     def _discomfort(self) -> float:
         return self.hours * sum(load.cost for load in self.loads)
-
-    def _rows(self) -> Values:
-        """The schedule of the day that weighs most."""
-        day, none_kw = self.weights.argmax(), np.zeros(len(self.preferred_kw))
-        flexible_kw = [
-            np.clip(given.preferred_kw + load.moved_kw[day], given.min_kw, given.max_kw)
-            for given, load in zip(self.site.flexible, self.loads[1:], strict=True)
-        ]
-        rows = {"load_kw": self.site.load_kw, "flexible_kw": sum(flexible_kw, none_kw)}
-        rows |= dict.fromkeys(SUPPLY_COLUMNS, none_kw) | {"buy_kw": rows["load_kw"] + rows["flexible_kw"]}
-        rows["preferred_kw"] = self.preferred_kw - self.site.load_kw
-        return rows | {f"flexible{number}_kw": row for number, row in enumerate(flexible_kw, start=1)}
