@@ -16,4 +16,6 @@ def simulate_fleet(
     method = method or fleet.method
     lead = open_lead(fleet, method)
     members = {site: open_member(fleet, site) for site in fleet.sites}
-    return simulate(lead, members, method, fleet.mechanism.methods[method], fleet.apart, absent)
+    return simulate(
+        lead, members, method, fleet.mechanism.methods[method], fleet.apart, absent, fleet.privacy == "masked"
+    )

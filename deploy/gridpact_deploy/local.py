@@ -154,7 +154,7 @@ class _Launcher:
             if error is None or error.code == ExitCode.INTERRUPTED:
                 return PartyLostError(f"{_title(party)} {_fate(child)}. Continue the run with --resume.")
             if not error.secondhand:
-                unnamed = party is not None and party not in error.text
+                unnamed = party is not None and f"Site {party} " not in error.text and f"/{party}/" not in error.text
                 return error_for(failure_code(error.code), f"Site {party}: {error.text}" if unnamed else error.text)
         error = self._errors[ended.get(None, first_child).pid]
         return error_for(failure_code(error.code), error.text)

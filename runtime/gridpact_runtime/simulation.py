@@ -4,6 +4,9 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from gridpact_runtime import ring
 from gridpact_runtime.arrays import Array
 from gridpact_runtime.fleet import Fleet
 from gridpact_runtime.messages import Layout, Request, answer_type, flatten, split
@@ -17,6 +20,7 @@ class DirectFleet(Fleet):
         super().__init__(declared, apart)
         self.members = members
         self.names = list(members)
+        self.masked = False  # whether to add as masked sums do, which round only once
         self.notes: list[tuple[float | None, float | None]] = []  # residual and gap, a pair a round
 
     def note(self, residual: float | None = None, gap: float | None = None) -> None:
@@ -29,7 +33,8 @@ class DirectFleet(Fleet):
             return None, each
         layouts, vectors = zip(*(self._answer(name, to_all) for name in self.summed), strict=True)
         assert all(layout == layouts[0] for layout in layouts), "answers to one request must have one shape"
-        return answer_type(type(to_all))(**split(layouts[0], sum(vectors[1:], vectors[0]))), each
+        total = ring.decode(sum(map(ring.encode, vectors)), vectors[0].size) if self.masked else np.sum(vectors, axis=0)
+        return answer_type(type(to_all))(**split(layouts[0], total)), each
 
     def _answer(self, name: str, request: Request[Any]) -> tuple[Layout, Array]:
         return flatten(self.members[name].answer(request), answer_type(type(request)))
@@ -51,9 +56,11 @@ def simulate(
     declared: Sequence[type[Request[Any]]],
     apart: Sequence[str] = (),
     absent: Callable[[int], Collection[str]] = lambda step: (),
+    masked: bool = False,
 ) -> Simulation:
     """Run every step. `absent` names the sites that miss a step and run alone in it."""
     fleet = DirectFleet(members, declared, apart)
+    fleet.masked = masked
     outcomes: list[Outcome] = []
     site_outcomes: dict[str, list[Outcome]] = {name: [] for name in members}
     rounds = []
