@@ -13,8 +13,9 @@ from gridpact.studies import Verification
 from gridpact.studies.central.balance import CentralSlots, Decision, Situation
 from gridpact_model.balance import read_operator, read_rules
 from gridpact_model.fleet_file import FleetFile
-from gridpact_model.generators import Batteries, Generators, read_generators
+from gridpact_model.generators import Generators, read_generators
 from gridpact_model.outputs import DETAILS, site_folder
+from gridpact_model.units import Batteries
 from gridpact_runtime.arrays import Array
 from gridpact_runtime.errors import InputError
 

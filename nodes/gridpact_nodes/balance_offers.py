@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from gridpact_model.balance import Rules
-from gridpact_model.generators import Batteries
+from gridpact_model.units import Batteries
 from gridpact_runtime.arrays import Array
 
 # A battery too fast for the formula counts as if a slot's charge and discharge added up to this share of its range.

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from gridpact_model.balance import Operator, Rules
-from gridpact_model.generators import Batteries
+from gridpact_model.units import Batteries
 from gridpact_runtime.arrays import Array
 from gridpact_runtime.errors import SolverError
 
