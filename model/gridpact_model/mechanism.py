@@ -15,6 +15,7 @@ MECHANISMS = [
     "tariff",
     "balance",
     "invest",
+    "qose",
 ]
 
 

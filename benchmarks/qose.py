@@ -1,0 +1,81 @@
+"""Rounds and time of a `qose` slot for up to 100,000 residents, beside HiGHS solving the same slots centrally.
+
+Run as `python -m benchmarks.qose`. Every party is its own process. A slot's time is from one commit to the next,
+with the journals. HiGHS runs without presolve, and only its solve is timed, not the building of its model.
+"""
+
+import tempfile
+import time
+from pathlib import Path
+
+import highspy
+import numpy as np
+
+from gridpact.examples import write_example
+from gridpact.result import Result
+from gridpact.running import run_fleet
+from gridpact.studies.central.qose import Microgrid, Program
+from gridpact.studies.qose import read_decisions
+from gridpact_coordinator.process import RunOptions
+from gridpact_model.fleet_file import FleetFile
+from gridpact_model.qose import read_operator, read_rules
+from gridpact_model.residents import read_residents
+
+SLOTS, EVERY = 96, 12  # HiGHS solves one slot in twelve
+METHODS = {
+    "dual simplex": {"solver": "simplex", "simplex_strategy": 1},
+    "primal simplex": {"solver": "simplex", "simplex_strategy": 4},
+    "interior point": {"solver": "ipm", "run_crossover": "off"},
+}
+
+
+def highs_seconds(program: Program, options: dict[str, object], limit: float) -> float:
+    """Infinite if it does not finish within the limit."""
+    free, solver = np.flatnonzero(program.most > 0), highspy.Highs()
+    for name, value in (options | {"presolve": "off", "output_flag": False, "time_limit": limit}).items():
+        solver.setOptionValue(name, value)
+    places = np.arange(len(free), dtype=np.int32)
+    solver.addVars(len(free), np.zeros(len(free)), program.most[free])
+    solver.changeColsCost(len(free), places, program.linear[free])
+    solver.addRow(program.load_kwh, program.load_kwh, len(free), places, program.signs[free])
+    started = time.perf_counter()
+    solver.run()
+    return time.perf_counter() - started if solver.getModelStatus() == highspy.HighsModelStatus.kOptimal else np.inf
+
+
+def central_seconds(fleet: FleetFile, result: Result) -> tuple[str, list[float]]:
+    """HiGHS's fastest method over the sampled slots, each from the state that the fleet was in, and its times."""
+    sites, hours = {name: read_residents(fleet.site(name)) for name in fleet.sites}, fleet.horizon.hours
+    grid = Microgrid(list(sites.values()), read_operator(fleet.operator()), read_rules(fleet.section), fleet.horizon)
+    state, programs = grid.first_state(), []
+    for slot, (served_kw, battery_kw) in enumerate(read_decisions(result, sites)):
+        if slot % EVERY == EVERY - 1:
+            programs.append(grid.program(slot, state, np.ones(len(served_kw), bool)))
+        state = grid.after(slot, state, hours * served_kw, hours * battery_kw)
+    times: dict[str, list[float]] = {}
+    for name, options in reversed(METHODS.items()):
+        best, times[name] = min(map(sum, times.values()), default=60.0), []
+        for program in programs:
+            left = best - sum(times[name])
+            times[name].append(highs_seconds(program, options, left) if left > 0 else np.inf)
+    return min(times.items(), key=lambda item: sum(item[1]))
+
+
+def main() -> None:
+    print("| residents | sites | rounds a slot, mean | most | slot, ms | HiGHS, ms | its method | times faster |")
+    print("|" + " --- |" * 8)
+    for residents, sites in ((1_000, 1), (10_000, 1), (100_000, 1), (100_000, 4)):
+        with tempfile.TemporaryDirectory() as folder:
+            fleet = FleetFile(write_example("qose", Path(folder, "fleet"), sites=sites, units=residents, slots=SLOTS))
+            result = run_fleet(fleet, Path(folder, "out"), RunOptions())
+            method, theirs = central_seconds(fleet, result)
+            log, summary = result.rounds(), result.summary
+        ends = log["wall_seconds"][np.append(np.diff(log["step"]) > 0, True)]
+        ours = np.diff(ends, prepend=0)[EVERY - 1 :: EVERY].mean()
+        rounds = f"{summary['rounds'] / SLOTS:.1f} | {summary['rounds_per_slot_max']}"
+        times = f"{1e3 * ours:.1f} | {1e3 * np.mean(theirs):.1f} | {method} | {np.mean(theirs) / ours:.1f}"
+        print(f"| {residents:,} | {sites} | {rounds} | {times} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
