@@ -3,6 +3,7 @@
 Run with `python benchmarks/series.py`. Each figure is the least processor time of several interleaved runs.
 """
 
+import multiprocessing
 import os
 import tempfile
 import time
@@ -33,10 +34,12 @@ def write_forms(folder: Path, rows: int, only_clean: bool = False) -> dict[str, 
         local = pd.DatetimeIndex(minutes, tz=UTC).tz_convert("Europe/Berlin").tz_localize(None).to_numpy("M8[s]")
         wall, hours = local.astype(str).tolist(), (local - minutes).astype("m8[h]").astype(int).tolist()
         dotted = [f"{t[8:10]}.{t[5:7]}.{t[:4]} {t[11:16]}" for t in wall]
+        apart = (stamp.replace("T", ",") for stamp in wall)
         commas = (f"{float(value):_.3f}".replace(".", ",").replace("_", ".") for value in values)
         texts |= {
             "ISO with offsets": ("time,load_kw", map("{}+0{}:00,{}".format, wall, hours, values)),
             "local, 1.234,5": ("Lastgang\n\nZeit (MEZ/MESZ);Last [kW]", map("{};{}".format, dotted, commas)),
+            "date and clock": ("Date,Time (CET/CEST),kW", map("{},{}".format, apart, values)),
             "quoted intervals": ("MTU (CET/CEST),kW", map('"{} - {}","{}"'.format, dotted, dotted[1:], values)),
         }
     paths = {name: folder / f"{rows}-{number}.csv" for number, name in enumerate(texts)}
@@ -73,6 +76,18 @@ def fastest(jobs: dict[str, Callable[[], object]]) -> dict[str, float]:
     return seconds
 
 
+def seconds_to_read(path: Path, rows: int) -> float:
+    started = time.process_time()
+    with_gridpact(path, rows)
+    return time.process_time() - started
+
+
+def in_a_new_process(path: Path, rows: int) -> float:
+    """As a node reads a file: once, into memory that is new to it. Repeats in one process favour the small file."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(seconds_to_read, (path, rows))
+
+
 def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -86,10 +101,11 @@ def main() -> None:
         for form, taken in seconds.items():
             print(f"  {form:<20} {taken:6.2f} s  {taken / seconds['pandas, clean, UTC']:5.2f} x pandas")
         decade = write_forms(folder, 10 * YEAR, only_clean=True)["clean, UTC"]
-        sizes = fastest({"one": jobs["clean, UTC"], "ten": partial(with_gridpact, decade, 10 * YEAR)})
-        print(f"Ten times the rows: {sizes['ten']:.2f} s, {sizes['ten'] / sizes['one']:.1f} x the time")
+        pairs = [(in_a_new_process(clean, YEAR), in_a_new_process(decade, 10 * YEAR)) for _ in range(REPEATS)]
+        one, ten = np.min(pairs, axis=0)
+        print(f"In a new process: {one:.2f} s; ten times the rows: {ten:.2f} s, {ten / one:.1f} x the time")
         os.truncate(decade, FILE_BYTES + 1)
-        print(f"A file past the limit: refused in {fastest({'': partial(refuse, decade)})[''] * 1000:.1f} ms")
+        print(f"A file past the limit: refused in {fastest({'': partial(refuse, decade)})[''] * 1000:.2f} ms")
 
 
 if __name__ == "__main__":

@@ -93,6 +93,7 @@ FORMS = {
     ),
     "comments and empty rows": (lines("# a, b", HEADER, *ROWS[:5], "", ",", "# meter, changed", *ROWS[5:]), ""),
     "remark between rows": (lines(HEADER, *ROWS[:5], "Meter changed,see letter", *ROWS[5:]), 'column = "load_kw"'),
+    "repeated remark": (lines(HEADER, *ROWS[:9], "Read,again", *ROWS[9:12], "Read,again", *ROWS[12:]), ""),
     "header in a comment": (lines("# " + HEADER, *ROWS), 'column = "load_kw"'),
     "row of units": (in_unit("load\n,MW", 0.001)[0], 'column = "load"'),
     "row of groups": (table(",Grid [MW],\ntime,out,in", ISO + ",0,{v}", [v / 1000 for v in LOAD]), 'column = "in"'),

@@ -106,6 +106,7 @@ def test_a_zone_comes_from_the_reference_or_the_fleet(read, refusal):
         (clean([*LOAD[:3], -9999, *LOAD[4:]]), "", "(row 5)"),
         (clean(["n/a"] * 24), 'column = "load_kw"', "has no numbers"),
         (table("From,To,kW", "{t:%F %R},{e:%F %H}:30,{v}"), ZONE, "overlap"),
+        ("1," * 20_000 + "\n", "", "limit of 16,384 cells"),
         (HEADER, "", "no rows of data"),
         ("", "", "no rows of data"),
         ('{"prices": [1, 2]}', "", "not a table"),

@@ -16,6 +16,7 @@ from gridpact_runtime.errors import InputError
 T = TypeVar("T")
 FILE_BYTES = 256 * 2**20
 MOST_CELLS = 40_000_000
+MOST_COLUMNS = 16_384  # as in a spreadsheet
 # Below this size, importing pandas takes longer than it saves.
 LARGE_TEXT = 4 * 2**20
 _ONE_COLUMN = "\x1f"
@@ -69,16 +70,18 @@ def split_with_pandas(text: str, separator: str) -> Cells | None:
     """The same cells as `split_with_csv`, faster and in less memory; None leaves a faulty file to that."""
     import pandas as pd
 
-    data = text.encode(errors="replace")
+    data = b"\n" + text.encode(errors="replace")  # so that a long first row is never taken for an index
     marks = np.frombuffer(data.translate(None, bytes(set(range(256)) - {10, ord(separator)})), dtype=np.uint8)
     ends = np.flatnonzero(marks == 10)
     width = int(np.diff(ends, prepend=-1).max())  # more than needed, where quotes hold separators
+    if width > MOST_COLUMNS:
+        return None
     check_size(width * len(ends))
     # pandas keeps one copy of equal cells, which saves memory in a wide table and only costs time in a narrow one.
     as_text = {"dtype": object} if width > 4 else {"converters": dict.fromkeys(range(width), str)}
     try:
         frame = pd.read_csv(
-            io.BytesIO(b"\n" + data),  # so that a long first row is never taken for an index
+            io.BytesIO(data),
             sep=separator,
             header=None,
             names=range(width),
@@ -96,6 +99,8 @@ def split_with_pandas(text: str, separator: str) -> Cells | None:
 
 def rectangle(rows: list[list[str]]) -> Cells:
     width = max(map(len, rows), default=1)
+    if width > MOST_COLUMNS:
+        raise InputError(f"a row has more than the limit of {MOST_COLUMNS:,} cells. Export fewer columns.")
     check_size(width * len(rows))
     padded = [row if len(row) == width else row + [""] * (width - len(row)) for row in rows]
     return np.array(padded, dtype=object).reshape(len(rows), width)

@@ -82,6 +82,10 @@ def _cut_all(cells: list[str], usual: str, mark: Mark | None) -> tuple[list[list
     Slicing is far quicker than searching, so all cells are sliced where `usual` is cut, counting from the end. Those
     whose colons and mark turn out to lie elsewhere are then cut one by one.
     """
+    if not mark and ":" not in usual:  # dates alone, which repeat
+        dates, which = factorize(cells)
+        cut = [factorize(column) for column in zip(*(_cut(date, None) for date in dates), strict=True)]
+        return [distinct for distinct, _ in cut], [chosen[which] for _, chosen in cut]
     model = _cut(usual, mark)
     joints = ["", mark[0], "", ""] if mark else ["", ""]
     bounds = np.cumsum([len(piece + joint) for piece, joint in zip(model, joints, strict=True)]) - len(usual)
@@ -94,9 +98,10 @@ def _cut_all(cells: list[str], usual: str, mark: Mark | None) -> tuple[list[list
         outline = _outline(model[place] + joint, mark, is_head=place % 2 == 0)
         odd |= np.array([_outline(piece, mark, is_head=place % 2 == 0) != outline for piece in distinct])[chosen]
     rows = np.flatnonzero(odd)
-    for place, column in enumerate(zip(*(_cut(cells[row], mark) for row in rows.tolist()), strict=True)):
+    others, which = factorize(map(cells.__getitem__, rows.tolist()))
+    for place, column in enumerate(zip(*(_cut(cell, mark) for cell in others), strict=True)):
         distinct, chosen = factorize(column)
-        codes[place][rows] = chosen + len(pieces[place])
+        codes[place][rows] = chosen[which] + len(pieces[place])
         pieces[place] += distinct
     return pieces, codes
 

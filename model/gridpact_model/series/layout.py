@@ -132,7 +132,7 @@ def _cut_at_headers(cells: Cells, is_data: Mask, time_column: int | None, width:
         else:
             named = any(speaks_of_time(row[time_column]) and not is_comment(row) for row in headers)
             details = place <= 8 and not _has_values(cells[data[start:place]], width)
-        starts_block = named or details or _seen_before(cells, headers, int(data[place - 1]))
+        starts_block = named or details or _seen_before(cells, headers, int(data[start]))
         if starts_block:
             cuts.append(place)
             start = place

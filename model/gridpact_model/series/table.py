@@ -70,7 +70,7 @@ class Table:
             kinds.append(max(Kind, key=seen.count) if seen else Kind.TEXT if sample else Kind.EMPTY)
         return kinds
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         return [column.name for column in self.columns]
 
