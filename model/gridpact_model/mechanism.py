@@ -16,6 +16,7 @@ MECHANISMS = [
     "balance",
     "invest",
     "qose",
+    "plan",
 ]
 
 

@@ -43,6 +43,16 @@ class Bidder(Generic[PlanT]):
     def plan(self, iteration: int) -> PlanT:
         return self._plans[iteration if self._first_slope else 0]
 
+    @property
+    def latest_plan(self) -> PlanT:
+        return self.plan(self._iteration)
+
+    def resumed(self, planner: Planner[PlanT]) -> "Bidder[PlanT]":
+        """A new search for a changed problem, from where this one stands and with the slopes that it has learnt."""
+        bidder = Bidder(planner, self._plans[0], *self._start, self._first_slope)
+        bidder._centre_kw, bidder._slope = self._centre_kw, self._slope
+        return bidder
+
     def bid(self, step: Step) -> Bid:
         self._iteration += 1
         if step.blend.size and self._first_slope:

@@ -1,0 +1,60 @@
+"""`plan` on 10 sites and 10 scenario days, to a proven gap of 0.1%, beside SCIP on the central problem.
+
+Run as `python -m benchmarks.plan`; it needs pyscipopt. Every party runs in this one process, so seconds are the whole
+fleet's work.
+"""
+
+import argparse
+import tempfile
+import time
+from pathlib import Path
+
+import cvxpy as cp
+
+from gridpact.examples import write_example
+from gridpact.simulate import simulate_fleet
+from gridpact.studies.central.plan import JointModel
+from gridpact.studies.plan import read_all
+from gridpact_model.fleet_file import FleetFile
+
+GAP = 1e-3
+
+
+def write_fleet(folder: Path, sites: int, seed: int) -> Path:
+    path = write_example("plan", folder, sites=sites, seed=seed)
+    path.write_text(path.read_text().replace("scenarios = 6", "scenarios = 10") + f"\n[solver]\ngap = {GAP}\n")
+    return path
+
+
+def scip(path: Path, allowed: float, seconds: float) -> tuple[float, float, float]:
+    """Its best cost, its lower bound, and its CPU seconds without cvxpy's time to state the problem."""
+    outlook, sites, days, weights = read_all(FleetFile(path))
+    joint = JointModel(outlook, sites, days, weights)
+    problem = joint.problem({name: cp.Variable(boolean=True) for name in sites})
+    data, chain, _ = problem.get_problem_data(cp.SCIP)
+    limits = {"limits/absgap": allowed / joint.money, "limits/time": seconds, "timing/clocktype": 1}
+    model = chain.solve_via_data(problem, data, solver_opts={"scip_params": limits})["model"]
+    return model.getPrimalbound() * joint.money, model.getDualbound() * joint.money, model.getSolvingTime()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sites", type=int, default=10)
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--scip-seconds", type=float, default=60, help="SCIP's limit, in CPU seconds")
+    asked = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        path = write_fleet(Path(folder), asked.sites, asked.seed)
+        started = time.process_time()
+        run = simulate_fleet(path)
+        summary, seconds, scale = run.summary, time.process_time() - started, run.summary["gap_scale"]
+        print("| solver | cost | proven gap | CPU seconds | branches | rounds |\n| --- | --- | --- | --- | --- | --- |")
+        counts = f"{summary['branches']} for {2**asked.sites:,} sets of builders | {run.rounds[0]}"
+        print(f"| fleet | {summary['total_cost']:,.0f} | {summary['gap']:.3%} | {seconds:.0f} | {counts} |", flush=True)
+        upper, lower, seconds = scip(path, GAP * scale, asked.scip_seconds)
+    found = f"{upper:,.0f} | {(upper - lower) / scale:.3%}" if upper < 1e3 * scale else "none found | "
+    print(f"| SCIP, central | {found} | {seconds:.0f} | | |")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,97 @@
+"""The coordinator of `plan`: agree on scenario days, find who should build what, then share the gain equally."""
+
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from gridpact_coordinator.plan_search import Search
+from gridpact_model import plan_messages as say
+from gridpact_model.fleet_file import FleetFile
+from gridpact_model.plan import Outlook, read_outlook
+from gridpact_model.plants import KINDS
+from gridpact_model.scenarios import Scenarios, choose_scenarios, days_outcome, write_days
+from gridpact_runtime.fleet import Fleet
+from gridpact_runtime.roles import Lead, Outcome, Values
+
+DISTANCES_IN_A_ROUND = 200_000
+# Power that one site takes back frees its own, so that it needs less from the next.
+TAKE_BACKS = 8
+
+
+def open_lead(fleet: FleetFile, method: str) -> Lead:
+    return Planner(read_outlook(fleet), fleet.gap, fleet.max_rounds)
+
+
+@dataclass
+class Planner(Lead):
+    outlook: Outlook
+    gap: float
+    max_rounds: int | None
+
+    def clear(self, fleet: Fleet, step: int, state: Values) -> Outcome:
+        outlook, roster, lifetime = self.outlook, list(self.outlook.links), self.outlook.lifetime
+        deadline = time.monotonic() + outlook.time_limit_seconds
+        scenarios = self._choose_days(fleet)
+        days, weights = scenarios.weighing()
+        alone = fleet.total(say.StandAlone(days, weights))
+
+        slots, most_capital = len(outlook.buy_price), alone.relaxed_cost - alone.free_power_cost
+        scale_kw = alone.typical_kw / len(fleet.names) or 1.0
+        # What renewable power is worth: the grid's price, or more where the grid cannot serve the load.
+        price_scale = max(alone.price_scale, most_capital / (scale_kw * slots)) / len(fleet.names)
+        # Stand-alone costs can all be zero, and a gap cannot be proven below the solvers' precision.
+        cost_scale = max(alone.absolute_cost, 1e-3 * price_scale * scale_kw * len(fleet.names) * slots)
+        present = np.array([name in fleet.names for name in roster], float)
+        fleet.total(say.Prepare(present, scale_kw, price_scale, most_capital))
+        prices = np.tile(np.outer(np.sqrt(weights), np.maximum(outlook.buy_price, 0) / 2).ravel(), len(roster))
+        search = Search(
+            fleet, roster, alone.relaxed_cost, most_capital, cost_scale, self.gap, deadline, self.max_rounds
+        )
+        proven = search.run(prices, lower=alone.free_power_cost)
+
+        chosen = fleet.total(say.Commit(search.best))
+        if search.best and chosen.cost >= alone.standalone_cost - 1e-3 * self.gap * cost_scale:
+            chosen = fleet.total(say.Commit(0))
+        surplus, roles = fleet.total_and_each(say.TakeBack(np.zeros(prices.size)), say.WhoBuilds())
+        for _ in range(TAKE_BACKS):
+            if not surplus.unwanted.any():
+                break
+            surplus = fleet.total(say.TakeBack(np.clip(surplus.unwanted, 0, 1)))
+        gain_each = lifetime * max(alone.standalone_cost - chosen.cost, 0.0) / len(fleet.names)
+        operation = fleet.total(say.Split(gain_each))
+
+        relaxed_cost = min(chosen.relaxed_cost, search.upper)
+        gap = max(relaxed_cost - search.lower, 0.0) / cost_scale
+        fleet.note(gap=gap)
+        results = {
+            "total_cost": lifetime * chosen.cost,
+            "standalone_cost": lifetime * alone.standalone_cost,
+            "capital_cost": lifetime * chosen.capital_cost,
+            "repair_cost": lifetime * max(chosen.cost - relaxed_cost, 0.0),
+            "standalone_repair_cost": lifetime * max(alone.standalone_cost - alone.relaxed_cost, 0.0),
+            "gain_each": gain_each,
+            "builders": sorted(name for name, role in roles.items() if role.builds),
+            **{f"{kind}_kw": float(kw) for kind, kw in zip(KINDS, chosen.built_kw, strict=True)},
+            "lower_bound": lifetime * search.lower,
+            "gap": gap,
+            "gap_scale": lifetime * cost_scale,
+            "branches": len(search.visited),
+            "present_days": outlook.present_days,
+            **scenarios.as_summary(),
+        }
+        rows = {"buy_price": np.tile(outlook.buy_price, (len(days), 1))}
+        rows |= dict(zip(say.OPERATION_COLUMNS, operation.power_kw, strict=True))
+        return days_outcome(rows, days, weights, results if proven else results | {"status": "time_limit"})
+
+    def write_details(self, folder: Path, history: Iterable[Outcome]) -> None:
+        write_days(folder, history)
+
+    def _choose_days(self, fleet: Fleet) -> Scenarios:
+        """Squared distances add over sites, so nobody shows a yield."""
+        sampling = self.outlook.sampling
+        count, at_once = sampling.history_days, DISTANCES_IN_A_ROUND // sampling.history_days
+        parts = [fleet.total(say.CompareDays(day, min(day + at_once, count))) for day in range(0, count, at_once)]
+        return choose_scenarios(np.concatenate([part.squared for part in parts]), sampling)
