@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 Flags = NDArray[np.bool_]
+FLOATS = np.dtype("<f8")  # as they travel and are stored
 
 
 def is_shape(shape: object) -> bool:

@@ -43,7 +43,7 @@ class KeyFolder:
 
     def pair(self, site: str | None) -> KeyPair:
         path = self.secret_path(site)
-        secret = _read_key(path, "secret", f"Make it with `gridpact keygen FLEET {_option(site)}`.")
+        secret = _read_key(path, "secret", f"Make it with `gridpact keygen FLEET {_option(site)}` (or --all).")
         if path.stat().st_mode & 0o007:
             raise KeyRefusedError(f"{path}: every user of this machine can reach this secret key. Run chmod 600 on it.")
         return KeyPair(z85.decode(zmq.curve_public(z85.encode(secret))), secret)

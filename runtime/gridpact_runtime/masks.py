@@ -81,12 +81,12 @@ class Masker:
 
     def mask(self, vector: Array) -> bytes:
         size = vector.size + 1  # a zero is added at the end, so the coordinator can tell that the masks cancelled
-        element = ring.encode(vector)
+        element, zeros = ring.encode(vector), bytes(masked_bytes(vector.size))
         for adds, stream in self._streams:
-            element = element + stream.take(size) if adds else element - stream.take(size)
+            element = element + stream.take(zeros) if adds else element - stream.take(zeros)
         if self._self_mask:
             self._seed = os.urandom(KEY_BYTES)
-            element += _Stream(self._seed).take(size)
+            element += _Stream(self._seed).take(zeros)
         return ring.to_bytes(element, size)
 
     def reveal_seed(self) -> bytes:
@@ -102,7 +102,8 @@ def masked_bytes(size: int) -> int:
 
 def unmask(answers: Iterable[bytes], seeds: Iterable[bytes], size: int) -> Array:
     """The sum of a whole group's vectors."""
-    element = sum(map(ring.from_bytes, answers)) - sum(_Stream(seed).take(size + 1) for seed in seeds)
+    zeros = bytes(masked_bytes(size))
+    element = sum(map(ring.from_bytes, answers)) - sum(_Stream(seed).take(zeros) for seed in seeds)
     total = ring.decode(element, size + 1)
     if total[-1] != 0:
         raise MismatchError("The masks of a round did not cancel. Check that every party holds the same roster.")
@@ -117,8 +118,8 @@ class _Stream:
         self._cipher: CipherContext = Cipher(algorithms.ChaCha20(key, bytes(16)), mode=None).encryptor()
         self._given = 0
 
-    def take(self, size: int) -> int:
+    def take(self, zeros: bytes) -> int:
         if self._given > STREAM_BYTES:
             self._start(self._cipher.update(bytes(KEY_BYTES)))
-        self._given += size * ring.VALUE_BYTES
-        return ring.from_bytes(self._cipher.update(bytes(size * ring.VALUE_BYTES)))
+        self._given += len(zeros)
+        return int.from_bytes(self._cipher.update(zeros), "little")

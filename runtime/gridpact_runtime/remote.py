@@ -3,12 +3,12 @@
 import time
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from gridpact_runtime import masks
-from gridpact_runtime.arrays import Array
+from gridpact_runtime.arrays import FLOATS, Array
 from gridpact_runtime.errors import ExitCode, ProtocolError
 from gridpact_runtime.fleet import Fleet
 from gridpact_runtime.hub import Hub, Lost
@@ -35,6 +35,7 @@ class RemoteFleet(Fleet):
         self._hub = hub
         self._masked = masked
         self._rounds = rounds
+        self._layouts: dict[tuple[Any, ...], tuple[Layout, int, int]] = {}
 
     def note(self, residual: float | None = None, gap: float | None = None) -> None:
         last = self._rounds.this_step[-1]
@@ -43,6 +44,7 @@ class RemoteFleet(Fleet):
     def _round(self, to_all: Request[Any] | None, to_each: Mapping[str, Request[Any]]) -> tuple[Any, dict[str, Any]]:
         started, hub = time.perf_counter(), self._hub
         hub.bytes_sent = hub.bytes_received = 0
+        self._layouts.clear()
         shared = [] if to_all is None else [to_all]
         summed = dict.fromkeys(self.summed if shared else (), shared)
         asked = summed | {site: [request, *summed.get(site, ())] for site, request in to_each.items()}
@@ -63,8 +65,9 @@ class RemoteFleet(Fleet):
         replies = hub.exchange(Kind.ASK, {site: encoded[id(requests)] for site, requests in asked.items()}, read)
         each = {}
         for site, request in to_each.items():
-            layout, _, data = replies[site][0]
-            each[site] = answer_type(type(request))(**split(layout, np.frombuffer(data, "<f8")))
+            layout, size, _ = replies[site][0]
+            values = self._finite_rows({site: replies[site][0]}, size)[0]
+            each[site] = answer_type(type(request))(**split(layout, values))
         total = None
         if to_all is not None:
             # Summed in roster order, so that rounding never depends on who answered first.
@@ -86,33 +89,46 @@ class RemoteFleet(Fleet):
         return total, each
 
     def _checked(self, request: Request[Any], answer: object) -> Packed:
-        declared = answer_type(type(request))
-        if not isinstance(answer, tuple) or len(answer) != 2 or not isinstance(answer[1], bytes):
+        if type(answer) is not tuple or len(answer) != 2 or type(answer[1]) is not bytes or type(answer[0]) is not dict:
             raise ProtocolError("its answer is malformed")
-        layout, data = answer
-        size = layout_size(layout, declared)
-        masked = self._masked and issubclass(declared, Total)
-        if len(data) != (masks.masked_bytes(size) if masked else 8 * size):
+        declared = answer_type(type(request))
+        # Sites send the same layout, so it is checked once and that copy is used.
+        key = declared, *answer[0].items()
+        try:
+            known = key in self._layouts
+        except TypeError:
+            known = False
+        if not known:
+            size = layout_size(answer[0], declared)
+            masked = self._masked and issubclass(declared, Total)
+            self._layouts[key] = answer[0], size, masks.masked_bytes(size) if masked else 8 * size
+        layout, size, length = self._layouts[key]
+        if len(answer[1]) != length:
             raise ProtocolError("its answer has the wrong length")
-        if not masked and not np.isfinite(np.frombuffer(data, "<f8")).all():
-            raise ProtocolError("its answer holds NaN or infinity")
-        return layout, size, data
+        return layout, size, answer[1]
+
+    def _finite_rows(self, answers: dict[str, Packed], size: int) -> Array:
+        rows = np.ndarray((len(answers), size), FLOATS, b"".join(data for _, _, data in answers.values()))
+        if not np.isfinite(rows).all():
+            self._expel(list(answers)[np.isfinite(rows).all(axis=1).argmin()], "sent NaN or infinity")
+        return rows
+
+    def _expel(self, site: str, cause: str) -> NoReturn:
+        self._hub.drop(self._hub.members[site], cause, ExitCode.PROTOCOL_ERROR)
+        raise Lost(site, cause, ExitCode.PROTOCOL_ERROR)
 
     def _sum(self, answers: dict[str, Packed]) -> tuple[Layout, Array]:
         layout, size, _ = next(iter(answers.values()))
-        if any(answer[0] != layout for answer in answers.values()):
-            shapes = Counter(repr(answer[0]) for answer in answers.values())
-            odd = min(answers, key=lambda site: shapes[repr(answers[site][0])])
-            cause = "sent an answer of another shape than the rest"
-            self._hub.drop(self._hub.members[odd], cause, ExitCode.PROTOCOL_ERROR)
-            raise Lost(odd, cause, ExitCode.PROTOCOL_ERROR)
-        parts = [data for _, _, data in answers.values()]
+        if any(answer[0] is not layout for answer in answers.values()):
+            shapes = Counter(id(answer[0]) for answer in answers.values())
+            odd = min(answers, key=lambda site: shapes[id(answers[site][0])])
+            self._expel(odd, "sent an answer of another shape than the rest")
         if not self._masked:
-            return layout, np.frombuffer(b"".join(parts), "<f8").reshape(len(parts), size).sum(axis=0)
+            return layout, self._finite_rows(answers, size).sum(axis=0)
         seeds: dict[str, bytes] = {}
         if self._hub.policy.group_may_shrink:
             seeds = self._hub.exchange(Kind.UNMASK, dict.fromkeys(answers, _NOTHING), _read_seed)
-        return layout, masks.unmask(parts, seeds.values(), size)
+        return layout, masks.unmask((data for _, _, data in answers.values()), seeds.values(), size)
 
 
 _NOTHING: dict[str, Any] = {}

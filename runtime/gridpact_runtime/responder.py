@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gridpact_runtime.arrays import FLOATS
 from gridpact_runtime.errors import PrivacyError, ProtocolError, SolverError
 from gridpact_runtime.journal import Journal
 from gridpact_runtime.keys import KeyFolder, KeyPair
@@ -85,7 +86,7 @@ class Responder:
         flat = [flatten(self._role.answer(request), kind) for request, kind in zip(requests, kinds, strict=True)]
         answers, plain = [], b""
         for kind, (layout, vector) in zip(kinds, flat, strict=True):
-            data = vector.astype("<f8", copy=False).tobytes()
+            data = vector.astype(FLOATS, copy=False).tobytes()
             if self._masker and issubclass(kind, Total):
                 data, plain = self._masker.mask(vector), data
             answers.append((layout, data))
@@ -113,7 +114,7 @@ class Responder:
         self._state, self._begun = outcome.state, False
 
     def _declared_request(self, entry: object) -> Request[Any]:
-        if not isinstance(entry, tuple) or len(entry) != 2 or str(entry[0]) not in self._declared:
+        if not isinstance(entry, tuple) or tuple(map(type, entry)) != (str, dict) or entry[0] not in self._declared:
             raise ProtocolError(
                 "The coordinator sent a request that this method does not declare. It was not answered."
             )

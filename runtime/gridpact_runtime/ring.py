@@ -21,8 +21,10 @@ def encode(vector: Array) -> int:
     sizes = np.abs(vector)
     if not sizes.max(initial=0.0) < LARGEST:
         raise SolverError(f"A value is beyond {LARGEST:.1e}, the range of a masked sum, so it was not sent.")
-    # Scaling by a power of two and taking a remainder are both exact.
-    limbs = np.fmod(sizes[:, None] / _LIMB_UNITS, 2.0**64).astype("<u8")
+    # Scaling by a power of two, rounding down and taking off the higher limbs are all exact.
+    counts = np.floor(sizes[:, None] / _LIMB_UNITS)
+    counts[:, :2] -= counts[:, 1:] * 2.0**64
+    limbs = counts.astype("<u8")
     negative = limbs * (vector < 0)[:, None]
     return from_bytes(limbs.tobytes()) - 2 * from_bytes(negative.tobytes())
 

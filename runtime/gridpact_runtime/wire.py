@@ -1,6 +1,9 @@
 """Messages as bytes: one msgpack frame of [version, kind, run, round, body]."""
 
+import itertools
 import math
+import struct
+from collections.abc import Callable
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -8,7 +11,7 @@ import msgpack
 import numpy as np
 
 from gridpact_runtime import limits
-from gridpact_runtime.arrays import Array, is_shape
+from gridpact_runtime.arrays import FLOATS, Array, is_shape
 from gridpact_runtime.errors import ProtocolError
 
 PROTOCOL_VERSION = 1
@@ -62,15 +65,8 @@ def pack(kind: Kind, run: str = "", round: int = 0, /, **body: Any) -> bytes:
 
 def unpack(frame: bytes) -> Envelope:
     """Any bytes give a well-formed envelope or a ProtocolError, in bounded memory."""
-    containers = 0
-
-    def counted(container: object) -> object:
-        nonlocal containers
-        containers += 1
-        if containers > limits.CONTAINERS:
-            raise ValueError("too many lists and maps")
-        return container
-
+    # Counting costs as much as the rest of a round's decoding, and a small frame cannot hold much.
+    counted = _container_counter() if len(frame) > limits.UNCOUNTED_BYTES else None
     try:
         message = msgpack.unpackb(
             frame,
@@ -81,7 +77,7 @@ def unpack(frame: bytes) -> Envelope:
             max_array_len=limits.ENTRIES,
             max_map_len=limits.ENTRIES,
         )
-    except (ValueError, TypeError, OverflowError, msgpack.UnpackException):
+    except (ValueError, TypeError, OverflowError, struct.error, msgpack.UnpackException):
         raise ProtocolError("it is not a well-formed message within the limits") from None
     if type(message) is not tuple or not message or type(message[0]) is not int:
         raise ProtocolError("it is not a gridpact message")
@@ -104,20 +100,31 @@ def loads(data: bytes) -> Any:
     return msgpack.unpackb(data, ext_hook=_decode_array, strict_map_key=False)
 
 
+def _container_counter() -> Callable[[object], object]:
+    containers = itertools.count(1)
+
+    def counted(container: object) -> object:
+        if next(containers) > limits.CONTAINERS:
+            raise ValueError("too many lists and maps")
+        return container
+
+    return counted
+
+
 def _encode_array(value: object) -> object:
     if isinstance(value, np.generic):
         return value.item()
     if not isinstance(value, np.ndarray):
         raise TypeError(f"a {type(value).__name__} cannot be encoded")
-    header = bytes([value.ndim]) + np.array(value.shape, "<u4").tobytes()
-    return msgpack.ExtType(_ARRAY, header + value.astype("<f8", copy=False).tobytes())
+    header = struct.pack(f"<B{value.ndim}I", value.ndim, *value.shape)
+    return msgpack.ExtType(_ARRAY, header + value.astype(FLOATS, copy=False).tobytes())
 
 
 def _decode_array(code: int, data: bytes) -> Array:
     if code != _ARRAY or not data:
         raise ValueError("unknown extension")
     start = 1 + 4 * data[0]
-    shape = tuple(np.frombuffer(data, "<u4", data[0], 1).tolist())
-    if not is_shape(shape) or len(data) != start + 8 * math.prod(shape):
+    shape = struct.unpack_from(f"<{data[0]}I", data, 1)
+    if (len(shape) > 1 and not is_shape(shape)) or len(data) != start + 8 * math.prod(shape):
         raise ValueError("an array's length does not match its shape")
-    return np.frombuffer(data[start:], "<f8").reshape(shape)
+    return np.ndarray(shape, FLOATS, data[start:])

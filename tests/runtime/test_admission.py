@@ -145,7 +145,7 @@ def test_replayed_duplicate_and_undeclared_replies_change_nothing(tmp_path, capl
     puppet.reply(second, amount(7.0), round=second.round + 1)
     puppet.reply(second, amount(8.0), run="another run")
     puppet.reply(second, ({"values": (2,), "address": ()}, np.ones(3).tobytes()))
-    puppet.reply(second, amount(float("nan")))
+    puppet.reply(second, ({"values": {"not": "a shape"}}, bytes(16)))
     puppet.reply(second, amount(9.0), amount(9.0))
     puppet.link.send(b"\xc1 not msgpack")
     puppet.link._socket.send_multipart([b"too", b"many", b"frames"])
@@ -154,8 +154,21 @@ def test_replayed_duplicate_and_undeclared_replies_change_nothing(tmp_path, capl
     puppet.finish_run()
     assert coordinator.finish()[0] == [111, 111]
     assert [node.finish() for node in nodes] == [222, 222]
-    for reason in ("not those declared", "NaN", "not a well-formed", "more than one frame"):
+    for reason in ("not those declared", "impossible shape", "not a well-formed", "more than one frame"):
         assert reason in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("answer", "cause"), [(amount(float("nan")), "NaN"), (({"values": (1,)}, bytes(8)), "another shape")]
+)
+def test_an_unusable_answer_never_reaches_a_total(answer, cause, tmp_path):
+    toy = Toy(tmp_path, "abcd", on_loss="continue", deadline_seconds=0.5)
+    coordinator, _, puppet = toy.coordinator(), toy.nodes("abc"), Puppet(toy, "d")
+    puppet.reply(puppet.expect(Kind.WELCOME))
+    puppet.reply(puppet.expect(Kind.ASK), answer)
+    assert cause in puppet.expect(Kind.STOP).body["reason"]
+    puppet.link.close()
+    assert coordinator.finish() == ([111, 111], [["d"], ["d"]])
 
 
 def endless_frames(bus):

@@ -59,7 +59,12 @@ def test_any_layout(layout):
 
 @pytest.mark.parametrize(
     "frame",
-    [b"\x91" * 100_000, b"\xdd\xff\xff\xff\xff", (b"\xdc\x00\x40" * 4) + b"\x90" * 2**20, b"\x91" * 500 + b"\x00"],
+    [
+        b"\x91" * 100_000,
+        b"\xdd\xff\xff\xff\xff",
+        (b"\xdc\x00\x40" * 4) + b"\x90" * 2**20,
+        b"\x91" * 500 + msgpack.packb(bytes(5000)),
+    ],
     ids=["deep", "long", "many", "nested"],
 )
 def test_structure_past_the_limits_is_refused_in_little_memory(frame):
