@@ -17,8 +17,8 @@ from gridpact_runtime.roles import Lead, Outcome, Values
 MAX_ROUNDS = {"exchange": 1_000, "paper": 50_000}
 # The search stops inside the allowed gap, which leaves the rest for breaking ties.
 SEARCH_SHARE = 0.7
-# How near the least trading ties are broken, and in how many rounds: loosely if every site gains at the
-# clearing prices anyway, and tightly if it may decide who takes part.
+# How near the least trading ties are broken, and in how many rounds: tightly only if that may decide
+# who takes part.
 LOOSE_TIES, TIGHT_TIES = (2e-2, 20), (1e-4, 32)
 # A long search leaves fewer rounds for ties: what remains of the first figure, but at least the second.
 ROUND_BUDGET, FEWEST_TIE_ROUNDS = 50, 10
@@ -106,7 +106,9 @@ class _Day:
         ties = self.fleet.total(say.FindTies(optimum.prices, optimum.best))
         if not (ties.movable_kw and ties.mismatch_kw):
             return 0
-        share, rounds = TIGHT_TIES if ties.indifferent > 0.5 else LOOSE_TIES
+        needed = np.where(ties.forced_kw > 10 * STRAY_SHARE * ties.mismatch_kw, 1.0, 0.0)
+        in_doubt = ties.indifferent > 0.5 and self.fleet.total(say.CountDoubts(needed)).sites > 0.5
+        share, rounds = TIGHT_TIES if in_doubt else LOOSE_TIES
         rounds = min(rounds, max(ROUND_BUDGET - optimum.rounds, FEWEST_TIE_ROUNDS))
         pool = TiePool(self.pool, optimum, 0.95 * self.allowed_gap / self.hours)
         start = Bounds(optimum.demand_kw, ties.mismatch_kw, np.zeros(len(optimum.prices)))

@@ -63,12 +63,23 @@ class Ties(Total):
     mismatch_kw: float = says("power that the site's plan must trade, over all slots")
     movable_kw: float = says("battery power that can move at no cost")
     indifferent: float = says("whether the site gains nothing at the clearing prices")
+    forced_kw: Array = says("the shortage and the surplus in each slot that no equally cheap plan avoids")
 
 
 @dataclass(frozen=True)
 class FindTies(Request[Ties]):
     prices: Array = says("the clearing prices")
     best: int = says("the iteration whose plan is kept")
+
+
+@dataclass(frozen=True)
+class Doubt(Total):
+    sites: float = says("whether a tie could decide if the site trades at all")
+
+
+@dataclass(frozen=True)
+class CountDoubts(Request[Doubt]):
+    needed: Array = says("the slots in which some site has an unavoidable shortage, and those with a surplus")
 
 
 @dataclass(frozen=True)
@@ -177,7 +188,7 @@ class Pay(Request[Receipt]):
     prices: Array = says("the clearing prices")
 
 
-_SCHEDULING = (PlanAlone, Step, FindTies, LockDirections, Offer, Match, Allot)
+_SCHEDULING = (PlanAlone, Step, FindTies, CountDoubts, LockDirections, Offer, Match, Allot)
 
 MECHANISM = Mechanism(
     name="trade",

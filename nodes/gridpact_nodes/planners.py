@@ -55,6 +55,14 @@ class TiePlanner:
     def mismatch_kw(self, demand_kw: Array) -> float:
         return float(self._fee @ np.abs(demand_kw - np.clip(demand_kw, self._low, self._high)))
 
+    def forced_kw(self) -> Array:
+        """The shortage and the surplus that every tied plan has."""
+        return np.maximum([self.least_kw - self._high, self._low - self.most_kw], 0)
+
+    def sure_room_kw(self) -> Array:
+        """What every tied plan leaves to cover another site's shortage, and to take its surplus."""
+        return np.maximum([self._high - self.most_kw, self.least_kw - self._low], 0)
+
     def __call__(self, prices: Array, centre_kw: Array, penalty: Array) -> tuple[Plan, Array, float]:
         program = self._program or self._build()
         linear = prices - penalty * (centre_kw - self._battery.load_kw)

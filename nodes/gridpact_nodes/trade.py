@@ -79,9 +79,13 @@ class Trader(Member):
         self.bidder = Bidder(ties, plan, plan.demand_kw, mismatch_kw, slope=TIE_SLOPE * ties.movable_kw)
         cost_at_prices = plan.cost + request.prices @ plan.demand_kw - self.supply.profit(request.prices).sum()
         gain = self._cost(self.relaxed_alone, 0.0) / self.hours - cost_at_prices
-        return say.Ties(
-            mismatch_kw, ties.movable_kw, indifferent=gain <= 10 * tie * max(mismatch_kw, self._turnover_kw())
-        )
+        self.ties, self.indifferent = ties, gain <= 10 * tie * max(mismatch_kw, self._turnover_kw())
+        return say.Ties(mismatch_kw, ties.movable_kw, self.indifferent, ties.forced_kw())
+
+    @answers(say.CountDoubts)
+    def count_doubts(self, request: say.CountDoubts) -> say.Doubt:
+        sure_kw = self.ties.forced_kw().sum() + self.ties.sure_room_kw()[request.needed > 0].sum()
+        return say.Doubt(self.indifferent and sure_kw <= 10 * say.TIE * self._turnover_kw())
 
     @answers(say.LockDirections)
     def lock_directions(self, request: say.LockDirections) -> Done:
