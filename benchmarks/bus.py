@@ -1,0 +1,204 @@
+"""A round of the bus against a bare pyzmq loop with CURVE and msgpack, and what a node costs to start.
+
+Both send 24 prices to every process and add up the 24 numbers that each returns.
+
+    python -m benchmarks.bus
+"""
+
+import multiprocessing
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+
+import msgpack
+import numpy as np
+import psutil
+import zmq
+
+from benchmarks.common import header, machine, row
+from gridpact.examples import write_example
+from gridpact_runtime.arrays import Array
+from gridpact_runtime.fleet import Fleet
+from gridpact_runtime.follow import Follower
+from gridpact_runtime.journal import Journal
+from gridpact_runtime.keys import KeyFolder
+from gridpact_runtime.lead import Leader
+from gridpact_runtime.masks import KEY_BYTES, Group, Masker
+from gridpact_runtime.messages import Done, Request, Total, says
+from gridpact_runtime.policy import FaultPolicy
+from gridpact_runtime.responder import Consent
+from gridpact_runtime.roles import Lead, Member, Outcome, Values, answers
+from gridpact_runtime.round_log import RoundLog
+from gridpact_runtime.router import Router
+from gridpact_runtime.sent_log import SentLog
+from gridpact_runtime.terms import Terms
+
+ROUNDS, REPEATS = 200, 3
+PRICES = np.linspace(0.1, 0.3, 24)
+PROCESSES = multiprocessing.get_context("fork")
+
+
+@dataclass(frozen=True)
+class Power(Total):
+    power_kw: Array = says("twice the prices")
+
+
+@dataclass(frozen=True)
+class Ask(Request[Power]):
+    prices: Array = says("prices")
+
+
+@dataclass(frozen=True)
+class Close(Request[Done]):
+    closes = True
+
+
+class Asker(Lead):
+    def clear(self, fleet: Fleet, step: int, state: Values) -> Outcome:
+        self.seconds = []
+        for _ in range(ROUNDS):
+            started = time.perf_counter()
+            total = fleet.total(Ask(PRICES))
+            self.seconds.append(time.perf_counter() - started)
+        assert np.allclose(total.power_kw, 2 * PRICES * len(fleet.names))
+        fleet.total(Close())
+        return Outcome()
+
+
+class Doubler(Member):
+    def begin(self, step: int, state: Values) -> None:
+        self.outcome = Outcome()
+
+    def alone(self) -> Outcome:
+        return Outcome()
+
+    @answers(Ask)
+    def double(self, request: Ask) -> Power:
+        return Power(2 * request.prices)
+
+    @answers(Close)
+    def close(self, request: Close) -> Done:
+        return Done()
+
+
+def our_round(keys: KeyFolder, sites: list[str], masked: bool) -> float:
+    terms, addresses = Terms(sites, {"ask": (Ask, Close)}, FaultPolicy(), {}), PROCESSES.SimpleQueue()
+
+    def node(site: str) -> None:
+        with tempfile.TemporaryDirectory() as name, closing(Journal(Path(name))) as journal:
+            follower = Follower(site, Doubler(), terms, Consent(False, 3, ()), keys, journal, SentLog(Path(name)))
+            follower.run(addresses.get(), keys.pair(site), keys.public(None), lambda: None)
+
+    nodes = [PROCESSES.Process(target=node, args=(site,)) for site in sites]
+    for process in nodes:
+        process.start()
+    router, lead = Router("tcp://127.0.0.1:*", keys.pair(None), lambda: keys.allow_list(sites)), Asker()
+    for _ in sites:
+        addresses.put(router.address)
+    with tempfile.TemporaryDirectory() as name, closing(Journal(Path(name))) as journal:
+        rounds = RoundLog(Path(name), (), lambda: None)
+        Leader(lead, terms, "ask", masked, router, journal, rounds).run(lambda: None, lambda: None)
+    for process in nodes:
+        process.join()
+    return statistics.median(lead.seconds)
+
+
+def bare_round(keys: KeyFolder, sites: list[str]) -> float:
+    addresses = PROCESSES.SimpleQueue()
+
+    def node(site: str) -> None:
+        with zmq.Context() as context, context.socket(zmq.DEALER) as bus:
+            pair = keys.pair(site)
+            bus.curve_secretkey, bus.curve_publickey, bus.curve_serverkey = pair.secret, pair.public, keys.public(None)
+            bus.connect(addresses.get())
+            bus.send(b"")
+            for _ in range(ROUNDS):
+                request = msgpack.unpackb(bus.recv())
+                bus.send(msgpack.packb({"power": (2 * np.frombuffer(request["prices"])).tobytes()}))
+
+    nodes = [PROCESSES.Process(target=node, args=(site,)) for site in sites]
+    for process in nodes:
+        process.start()
+    seconds = []
+    with zmq.Context() as context, context.socket(zmq.ROUTER) as bus:
+        bus.curve_server, bus.curve_secretkey, bus.backlog = True, keys.pair(None).secret, 4096
+        port = bus.bind_to_random_port("tcp://127.0.0.1")
+        for _ in sites:
+            addresses.put(f"tcp://127.0.0.1:{port}")
+        routes = [bus.recv_multipart()[0] for _ in sites]
+        for _ in range(ROUNDS):
+            started, request = time.perf_counter(), msgpack.packb({"prices": PRICES.tobytes()})
+            for route in routes:
+                bus.send_multipart([route, request])
+            total = sum(np.frombuffer(msgpack.unpackb(bus.recv_multipart()[1])["power"]) for _ in routes)
+            seconds.append(time.perf_counter() - started)
+    assert np.allclose(total, 2 * PRICES * len(sites))
+    for process in nodes:
+        process.join()
+    return statistics.median(seconds)
+
+
+def mask_seconds(keys: KeyFolder, sites: list[str]) -> float:
+    """One node's time to mask 24 numbers. Only its neighbours' keys matter, so all share one."""
+    public = keys.public("s0")
+    group = Group("run", 1, sites, (public + bytes(KEY_BYTES // 2)) * len(sites))
+    masker, started = Masker(group, "s0", keys.pair("s0"), lambda site: public, False), time.process_time()
+    for _ in range(2000):
+        masker.mask(PRICES)
+    return (time.process_time() - started) / 2000
+
+
+def node_start(folder: Path) -> tuple[float, float]:
+    """Seconds from starting a `trade` node to its hello, and its resident megabytes then."""
+    path, keys = write_example("trade", folder, sites=3), KeyFolder(folder / "keys")
+    for party in (None, "mill"):
+        keys.generate(party)
+    with closing(Router("tcp://127.0.0.1:*", keys.pair(None), lambda: keys.allow_list(["mill"]))) as router:
+        command = [
+            "-m",
+            "gridpact",
+            "node",
+            str(path),
+            "--site=mill",
+            f"--out={folder}/out",
+            "--connect",
+            router.address,
+        ]
+        started = time.perf_counter()
+        with subprocess.Popen([sys.executable, *command]) as node:
+            while router.receive() is None and node.poll() is None:
+                pass
+            measured = time.perf_counter() - started, psutil.Process(node.pid).memory_info().rss / 1e6
+            node.kill()
+    return measured
+
+
+def main() -> None:
+    machine()
+    with tempfile.TemporaryDirectory() as name:
+        keys, names = KeyFolder(Path(name) / "keys"), [f"s{number}" for number in range(10_000)]
+        for party in (None, *names[:100]):
+            keys.generate(party, durable=False)
+        header("processes", "bare, ms", "plain, ms", "plain / bare", "masked, ms", "masked / bare")
+        for count in (4, 16, 64, 100):
+            sites = names[:count]
+            times = [
+                (bare_round(keys, sites), our_round(keys, sites, False), our_round(keys, sites, True))
+                for _ in range(REPEATS)
+            ]
+            bare, plain, masked = 1e3 * np.median(times, axis=0)
+            row(count, f"{bare:.2f}", f"{plain:.2f}", f"{plain / bare:.2f}", f"{masked:.2f}", f"{masked / bare:.2f}")
+        header("sites", "a node's time to mask an answer, µs")
+        for count in (3, 10, 100, 1000, 10_000):
+            row(count, f"{1e6 * mask_seconds(keys, names[:count]):.0f}")
+        seconds, megabytes = np.median([node_start(Path(name) / f"fleet{n}") for n in range(5)], axis=0)
+        print(f"\nA trade node says hello after {seconds:.2f} s, with {megabytes:.0f} MB resident.")
+
+
+if __name__ == "__main__":
+    main()
