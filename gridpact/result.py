@@ -31,9 +31,9 @@ class Result:
         """The number columns of a site's schedule, or of the coordinator's."""
         return _read_columns((self.out if site is None else site_folder(self.out, site)) / SCHEDULE, "time")
 
-    def details(self, name: str) -> Columns:
-        """The number columns of a table in the coordinator's details."""
-        return _read_columns(self.out / DETAILS / name, "time")
+    def details(self, name: str, site: str | None = None) -> Columns:
+        """The number columns of a table in a site's details, or in the coordinator's."""
+        return _read_columns((self.out if site is None else site_folder(self.out, site)) / DETAILS / name, "time")
 
     def rounds(self) -> Columns:
         """The number columns of rounds.csv. An empty cell is NaN."""

@@ -1,13 +1,15 @@
 """The files that a party writes into its output folder."""
 
+import csv
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gridpact_model.horizon import Horizon
+from gridpact_runtime.arrays import Array
 from gridpact_runtime.files import replacing
 from gridpact_runtime.roles import Outcome, Values
 
@@ -41,6 +43,16 @@ def write_schedule(folder: Path, horizon: Horizon, history: Iterable[Outcome]) -
             for row in (np.column_stack([outcome.rows[name] for name in columns]) + 0.0).tolist():
                 file.write(",".join([horizon.time(slot).isoformat(), *map(repr, row)]) + "\n")
                 slot += 1
+
+
+def write_slot_table(folder: Path, name: str, horizon: Horizon, columns: Sequence[str], rows: Iterable[Array]) -> None:
+    """details/NAME.csv, with a row a slot, at full precision. Without columns there is no file."""
+    if not columns:
+        return
+    with replacing(folder / DETAILS / f"{name}.csv") as file:
+        table = csv.writer(file, lineterminator="\n")
+        table.writerow(["time", *columns])
+        table.writerows([horizon.time(slot).isoformat(), *(row + 0.0).tolist()] for slot, row in enumerate(rows))
 
 
 def ranges(steps: Iterable[int]) -> list[list[int]]:
