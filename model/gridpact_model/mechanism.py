@@ -17,6 +17,7 @@ MECHANISMS = [
     "invest",
     "qose",
     "plan",
+    "hierarchy",
 ]
 
 

@@ -1,0 +1,88 @@
+"""A macrogrid whose evening peak is above its limit, and a ring of microgrids with wind or solar."""
+
+from pathlib import Path
+
+import numpy as np
+from numpy.random import Generator
+
+from gridpact.examples import Size, profiles
+from gridpact.examples.writing import START, column, fleet_header, refuse_units, site_names, write_series, write_text
+from gridpact_model.horizon import Horizon
+from gridpact_runtime.arrays import Array
+
+MACROGRID = "utility"
+USER_GROUPS = 3
+
+
+def write(folder: Path, size: Size, random: Generator) -> None:
+    """`size.sites` counts the microgrids."""
+    refuse_units("hierarchy", size)
+    horizon, names = Horizon(START, 30, size.slots or 48), site_names(size.sites or 4)
+    text = f"""{fleet_header("hierarchy", horizon, [MACROGRID, *names])}
+[hierarchy]
+macrogrid = "{MACROGRID}"  # every other site is a microgrid
+price_max = 0.35  # what a kWh is worth to an empty battery
+"""
+    ring = list(zip(names, [*names[1:], names[0]], strict=True))[: len(names) - (len(names) < 3)]
+    for first, second in [*((MACROGRID, name) for name in names), *ring]:
+        efficiency = random.uniform(0.9, 0.94) if first == MACROGRID else random.uniform(0.95, 0.99)
+        text += f'\n[[lines]]\nbetween = ["{first}", "{second}"]\nefficiency = {efficiency:.3f}\n'
+        text += f"cost_per_kw2h = {random.uniform(1e-4, 3e-4):.5f}\nlimit_kw = 400\n"
+    write_text(folder / "fleet.toml", text)
+    _write_macrogrid(folder / "sites" / MACROGRID, horizon, random, homes=40 * len(names))
+    for index, name in enumerate(names):
+        _write_microgrid(folder / "sites" / name, horizon, random, windy=index % 2 == 0)
+
+
+def _write_macrogrid(folder: Path, horizon: Horizon, random: Generator, homes: int) -> None:
+    columns: dict[str, Array] = {}
+    users = ""
+    for group in range(1, USER_GROUPS + 1):
+        size_kw = random.uniform(1.5, 3)
+        preferred_kw = size_kw * profiles.load_shape(horizon, random)
+        columns |= {f"group{group}_kw": preferred_kw, f"group{group}_min_kw": 0.5 * preferred_kw}
+        users += f"""
+[[users]]
+count = {homes}
+initial_mean_kw = {size_kw:.2f}
+preferred_kw = {column("users.csv", f"group{group}_kw")}
+min_kw = {column("users.csv", f"group{group}_min_kw")}
+discomfort_per_kw2h = {random.uniform(0.1, 0.3):.3f}
+"""
+    mean_kw = homes * np.mean([columns[f"group{group}_kw"] for group in range(1, USER_GROUPS + 1)]) * USER_GROUPS
+    write_series(folder / "users.csv", horizon, columns)
+    head = f"""# Private: only the macrogrid controller reads this file.
+generation_limit_kw = {mean_kw:.0f}
+smoothing_per_kw2h = 0.001  # on each user's and each exchange's distance from its running mean
+"""
+    write_text(folder / "site.toml", head + users)
+
+
+def _write_microgrid(folder: Path, horizon: Horizon, random: Generator, windy: bool) -> None:
+    weather = profiles.wind_yield if windy else profiles.solar_yield
+    columns = {
+        "load_kw": random.uniform(60, 140) * profiles.load_shape(horizon, random),
+        "renewable_kw": random.uniform(200, 450) * weather(horizon, random),
+    }
+    capacity_kwh = round(random.uniform(100, 400))
+    write_series(folder / "meter.csv", horizon, columns)
+    text = f"""# Private: only this microgrid's node reads this file.
+load_kw = {column("meter.csv", "load_kw")}
+renewable_kw = {column("meter.csv", "renewable_kw")}
+
+[generator]
+max_kw = {columns["load_kw"].max() * (1.5 if windy else 0.5):.0f}
+cost_per_kwh = {random.uniform(0.12, 0.2):.3f}
+cost_per_kw2h = {random.uniform(3e-4, 8e-4):.5f}
+
+[battery]
+capacity_kwh = {capacity_kwh}
+min_kwh = {capacity_kwh // 10}
+initial_kwh = {capacity_kwh // 2}
+charge_kw = {capacity_kwh // 3}
+discharge_kw = {capacity_kwh // 3}
+charge_efficiency = 0.95
+discharge_efficiency = 0.95
+wear_per_kwh = 0.01
+"""
+    write_text(folder / "site.toml", text)
