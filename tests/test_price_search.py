@@ -116,6 +116,25 @@ def test_widening_covers_even_a_tiny_shortage_and_goes_no_further_than_helps(dem
     assert clearing.dispatch(offers.each).sum() == pytest.approx(min(demand, 2), abs=1e-14)
 
 
+@pytest.mark.parametrize("gap", [1e-3, 1e-6, 1e-9])
+def test_a_stop_on_the_gap_costs_no_more_than_that(gap):
+    start = np.random.default_rng(0).uniform(0, 0.8, 2000)
+    offers = Offers(start, start + 0.2, np.full(2000, 1e-3), 0.3)
+
+    def cost(**stop):
+        amounts = search_price(offers.excess, 0, 1, width=1e-14, rounds=12, **stop).dispatch(offers.each)
+        return (start + 100 * amounts) @ amounts
+
+    found, rounds = cost(gap=gap), offers.rounds
+    assert found - cost() <= gap
+    assert rounds < offers.rounds - rounds
+
+
+def test_widening_reaches_far_from_a_bracket_that_is_only_rounding_wide():
+    clearing = search_price(steps([5.0], [2], 1).excess, 0.3, 0.1 + 0.2, width=1e-9, rounds=7, widen=True)
+    assert clearing.price == pytest.approx(5)
+
+
 def test_a_bracket_of_one_price_and_a_width_below_rounding_both_end():
     assert search_price(steps([0.2], [4], 1).excess, 0.2, 0.2, width=1e-9, rounds=7).share == 0.25
     assert search_price(steps([0.123], [4], 1).excess, 0, 1, width=1e-300, rounds=7).price == pytest.approx(0.123)

@@ -42,6 +42,7 @@ def search_price(
     width: float,
     rounds: int,
     tolerance: float = 0.0,
+    gap: float = 0.0,
     kinks: Sequence[float] = (),
     guess: float | None = None,
     widen: bool = False,
@@ -55,6 +56,7 @@ def search_price(
     rounds: the most calls of `excess`. Fewer rounds take more probes each: about (range / width) ** (1 / rounds).
     tolerance: also stop once an end of the bracket is this near to balance. No more than this is then supplied
         by the wrong party. A shortage or glut this small at the last price in reach counts as rounding.
+    gap: also stop once the dispatch is proven to cost at most this much more than the optimum.
     kinks: prices at which the caller knows of a step or a bend. The first round probes them exactly.
     guess: a likely price, such as the last slot's.
     widen: look beyond `low` and `high` if the price is not between them. This takes one of the rounds.
@@ -81,14 +83,15 @@ def search_price(
             share = short.excess / (short.excess - long.excess)
             clearing = Clearing(short.price, long.price, share)
             prices = _inside(clearing, width, rounds)
-            if min(-short.excess, long.excess) <= tolerance or not len(prices):
+            misplaced = min(-short.excess, long.excess)
+            if misplaced <= tolerance or misplaced * (long.price - short.price) <= gap or not len(prices):
                 return clearing
             continue
         end = short or long
         assert end is not None
         if widen:
             widen = False
-            further = end.price - math.copysign(span, end.excess) * LADDER
+            further = end.price - math.copysign(max(span, 1e3 * width), end.excess) * LADDER
             prices = np.unique([end.price, *further, *(kink for kink in kinks if (kink - end.price) * end.excess < 0)])
             continue
         if abs(end.excess) > tolerance:
