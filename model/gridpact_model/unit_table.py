@@ -14,13 +14,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridpact_model.section import LARGEST_NUMBER, shown
-from gridpact_model.text import read_text
+from gridpact_model.text import decode, read_bytes
 from gridpact_runtime.arrays import Array, Flags
 from gridpact_runtime.errors import InputError
 
 FILE_BYTES = 2**30
 BATCH_ROWS = 1024
 TITLE_ROWS = 20
+NOTES = ("note", "notes", "comment", "comments", "remark", "remarks", "description")  # columns that are not read
 _SEPARATORS = ",;\t|"
 # Where commas do not separate cells, either mark can be the decimal one, and 1.234 alone does not say which.
 _DECIMAL = {mark: re.compile(rf"[{mark}](?!\d{{3}}(?!\d))\d+\s*%?$|^\W*(?:0|\d{{4,}})[{mark}]\d") for mark in ".,"}
@@ -34,6 +35,7 @@ class UnitTable:
     rows: NDArray[np.int32]  # each unit's row in the file, as a spreadsheet counts them
     numbers: dict[str, Array]  # NaN for an empty cell
     texts: dict[str, NDArray[Any]]
+    code_page: str  # that was assumed, if the file is not Unicode
 
     def require(self, column: str, holds: Flags, rule: str) -> None:
         """Name the first row in which a rule is broken."""
@@ -60,7 +62,8 @@ def read_unit_table(path: Path, required: str, numbers: Collection[str], texts: 
 class _Reader:
     def __init__(self, path: Path, required: str, numbers: Collection[str], texts: Collection[str]) -> None:
         self._path, self._numbers, self._texts = path, numbers, texts
-        self._data = read_text(path, FILE_BYTES).encode()
+        text, self._code_page = decode(read_bytes(path, FILE_BYTES))
+        self._data = text.encode()
         self._separator, self._header_row, self._names = self._find_header(required)
         self._check_names()
         self._mark = "." if self._separator == "," else self._find_decimal_mark()
@@ -76,7 +79,7 @@ class _Reader:
                     numbers[name].append(self._as_numbers(name, cells, places))
                 elif name in texts:
                     texts[name].append(np.strings.strip(np.array(cells, np.dtypes.StringDType())))
-                elif stray := next((n for n, cell in zip(places, cells, strict=True) if cell.strip()), None):
+                elif not name and (stray := next((n for n, c in zip(places, cells, strict=True) if c.strip()), 0)):
                     raise self._error(
                         f"row {stray} has a value in a column without a name. Name the column or remove it"
                     )
@@ -87,6 +90,7 @@ class _Reader:
             np.concatenate(rows),
             {name: np.concatenate(parts) for name, parts in numbers.items()},
             {name: np.concatenate(parts) for name, parts in texts.items()},
+            self._code_page,
         )
 
     def _error(self, problem: str) -> InputError:
@@ -105,9 +109,9 @@ class _Reader:
         raise self._error(f"no header row names the column {required}. Add it, and save the sheet as CSV")
 
     def _check_names(self) -> None:
-        known = [*self._texts, *self._numbers]
+        known = [*self._texts, *self._numbers, NOTES[1]]
         for name in filter(None, self._names):
-            if name not in known:
+            if name not in (*known, *NOTES):
                 nearest = difflib.get_close_matches(name[:100], known, n=1)
                 advice = f"Did you mean {nearest[0]}? " if nearest else ""
                 raise self._error(f"{shown(name)} is not a known column. {advice}The columns are: {', '.join(known)}")

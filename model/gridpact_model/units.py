@@ -47,6 +47,8 @@ def read_units(section: Section, noun: str, numbers: Sequence[str], texts: Seque
     section.allow(("file", "profiles"))
     columns = (*numbers, *(entry.name for entry in fields(Battery)))
     table = read_unit_table(section.file("file"), numbers[0], columns, ("name", *texts))
+    if table.code_page:
+        section.notice("file", f"is not UTF-8, so names are read as {table.code_page}. Save it as UTF-8 to be sure.")
     if "name" in table.texts:
         is_sum = np.isin(np.strings.lower(table.texts["name"][-5:]), _SUMS)
         holds = np.concatenate([np.ones(len(table.rows) - len(is_sum), bool), ~is_sum])

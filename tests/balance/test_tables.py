@@ -36,6 +36,7 @@ def read(path):
         TABLE,
         TABLE.encode("utf-8-sig"),
         TABLE.encode("cp1252"),
+        TABLE.replace("\n", ",Remarks\n"),
         TABLE.replace(",", "\t").encode("utf-16"),
         TABLE.replace("\n", "\r\n"),
         TABLE.replace("\n", "\r"),
@@ -45,7 +46,7 @@ def read(path):
         TABLE.replace(",", " , ").replace("rated_kw", "Rated (kW)"),
         TABLE.replace("0.95", "95%").replace("12.5", '"12.5"'),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_a_table_reads_the_same_however_a_spreadsheet_saved_it(content, tmp_path):
     generators = read(table_fleet(tmp_path, content))
@@ -84,6 +85,12 @@ def test_a_table_reads_the_same_however_a_spreadsheet_saved_it(content, tmp_path
 def test_a_bad_table_names_the_row_and_column(content, message, tmp_path):
     with pytest.raises(InputError, match=message):
         read(table_fleet(tmp_path, content))
+
+
+def test_a_code_page_that_had_to_be_assumed_is_named(tmp_path):
+    fleet = FleetFile(table_fleet(tmp_path, TABLE.encode("cp1252")))
+    open_member(fleet, "a")
+    assert "names are read as cp1252" in fleet.notices()[0]
 
 
 def test_a_table_cannot_stand_beside_a_single_generator(tmp_path):
