@@ -17,7 +17,7 @@ from gridpact_model.generators import Generators, read_generators
 from gridpact_model.outputs import DETAILS, site_folder
 from gridpact_model.units import Batteries
 from gridpact_runtime.arrays import Array
-from gridpact_runtime.errors import InputError
+from gridpact_runtime.errors import CheckError, InputError
 
 # Slots are solved in batches of about this many generator-slots, which is far quicker than one by one.
 BATCH = 1_000
@@ -26,7 +26,7 @@ CENTRAL_ERROR = 1e-7
 
 @dataclass(frozen=True)
 class SiteRecord:
-    """What a site did: a row a slot, a column a generator."""
+    """What a site did: a row a slot, a column a generator. A site that never came back left no rows."""
 
     generators: Generators
     stored_kwh: Array
@@ -38,6 +38,7 @@ def verify(fleet: FleetFile, result: Result) -> Verification:
     """The difference is the worst of any slot's objective, any slot's physics, and the total cost recomputed."""
     started = time.perf_counter()
     distributed = central = worst = cost = turnover = 0.0
+    checked, slots = 0, fleet.horizon.slots
     for model, decision in replay(fleet, result.schedule(), read_records(fleet, result)):
         ours, best = model.objective(decision), model.objective(model.solve(tolerance=1e-9))
         energy_kwh = np.maximum(model.energy_kwh, 1e-2 * model.energy_kwh.mean() or 1.0)
@@ -45,20 +46,22 @@ def verify(fleet: FleetFile, result: Result) -> Verification:
         worst = np.max([worst, *(abs(ours - best) / scale), *(model.violation_kwh(decision) / energy_kwh)])
         distributed, central = distributed + ours.sum(), central + best.sum()
         cost, turnover = cost + model.cost(decision).sum(), turnover + scale.sum()
-    worst = np.maximum(worst, abs(cost - result.summary["total_cost"]) / turnover)
+        checked += len(best)
+    if not checked:
+        raise CheckError("No slot can be verified: each had a site that never came back to write its output.")
+    if checked == slots:
+        worst = np.maximum(worst, abs(cost - result.summary["total_cost"]) / turnover)
     figures = map(float, (distributed, central, worst, fleet.gap + CENTRAL_ERROR, time.perf_counter() - started))
-    return Verification("objective over all slots", *figures)
+    return Verification(f"objective over {checked:,} of {slots:,} slots", *figures)
 
 
 def read_records(fleet: FleetFile, result: Result) -> list[SiteRecord]:
     records, missed = [], result.summary["missed"]
     for site in fleet.sites:
-        if site in missed and site not in result.sites:
-            if missed[site] == [[0, fleet.horizon.slots - 1]]:
-                continue
-            raise InputError(f"Site {site} took part but wrote no output, so there is nothing to verify. Use --resume.")
         generators, names = read_generators(fleet.site(site)), ("stored_kwh", "delivered_kw")
-        if generators.table:
+        if site in missed and site not in result.sites:
+            stored = delivered = np.empty((0, len(generators)))
+        elif generators.table:
             stored, delivered = (_load(site_folder(result.out, site) / DETAILS / f"{name}.npy") for name in names)
         else:
             schedule = result.schedule(site)
@@ -87,11 +90,13 @@ def replay(fleet: FleetFile, rows: Columns, sites: Sequence[SiteRecord]) -> Iter
 
 
 def _batches(slots: int, sites: Sequence[SiteRecord]) -> Iterator[tuple[slice, list[SiteRecord]]]:
-    """Runs of slots in which the same sites took part."""
+    """Runs of slots in which the same sites took part, and all of them left a record."""
     length = max(BATCH // sum(len(site.generators) for site in sites), 1)
     changes = (edge for site in sites for first, last in site.missed for edge in (first, last + 1))
     for start, stop in pairwise(sorted({*range(0, slots, length), *changes, slots})):
-        yield slice(start, stop), [s for s in sites if not any(first <= start <= last for first, last in s.missed)]
+        present = [site for site in sites if not any(first <= start <= last for first, last in site.missed)]
+        if all(len(site.stored_kwh) for site in present):
+            yield slice(start, stop), present
 
 
 def _part(site: SiteRecord, slots: slice) -> tuple[Array, ...]:

@@ -8,9 +8,14 @@ import pytest
 from gridpact.result import Result
 from gridpact.simulate import simulate_fleet
 from gridpact.studies import verify_result
+from gridpact_coordinator.process import open_lead
 from gridpact_model.fleet_file import FleetFile
+from gridpact_model.outputs import ranges, site_folder, write_schedule, write_summary
+from gridpact_nodes.process import open_member
 from gridpact_runtime.errors import ExitCode
-from tests.balance.fleets import small_fleet
+from gridpact_runtime.roles import Outcome
+from gridpact_runtime.simulation import DirectFleet
+from tests.balance.fleets import BATTERY, small_fleet
 from tests.support import gridpact, summary_of
 
 
@@ -44,6 +49,31 @@ def test_verify_notices_a_feasible_run_that_is_not_optimal(folder, tmp_path):
     path = copy / "fleet.toml"
     path.write_text(path.read_text().replace("buy_price_max = 0.36", "buy_price_max = 0.4"))
     assert not verify_result(FleetFile(copy), Result(copy / "out")).agrees
+
+
+@pytest.mark.parametrize("returns", [True, False])
+def test_verify_follows_a_site_that_missed_slots(returns, tmp_path):
+    sites = {name: {"renewable_kw": 3, "battery": BATTERY} for name in "ab"}
+    fleet = FleetFile(small_fleet(tmp_path, sites, slots=4))
+    lead, members = open_lead(fleet, "search"), {name: open_member(fleet, name) for name in sites}
+    parties, missed = {None: lead} | members, [1, 2] if returns else [1, 2, 3]
+    history = {name: [Outcome(state=party.first_state())] for name, party in parties.items()}
+    for step in range(4):
+        for name, member in members.items():
+            member.begin(step, history[name][-1].state)
+        present = {name: member for name, member in members.items() if name == "a" or step not in missed}
+        bus = DirectFleet(present, fleet.mechanism.methods["search"])
+        history[None].append(lead.clear(bus, step, history[None][-1].state))
+        for name, member in members.items():
+            history[name].append(member.outcome if name in present else member.alone())
+    for name in (None, "a", "b") if returns else (None, "a"):
+        folder = site_folder(tmp_path / "out", name) if name else tmp_path / "out"
+        write_schedule(folder, fleet.horizon, history[name][1:])
+        facts = {"sites": fleet.sites, "missed": {"b": ranges(missed)}}
+        write_summary(folder, facts | parties[name].summarise(history[name][1:]))
+    verification = verify_result(fleet, Result(tmp_path / "out"))
+    assert verification.agrees
+    assert f"over {4 if returns else 3} of 4 slots" in verification.quantity
 
 
 def test_unserved_load_ends_the_run_with_the_code_for_infeasible(tmp_path):
