@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridpact_coordinator import balance_paper
-from gridpact_coordinator.balance_slot import Slot
+from gridpact_coordinator.balance_slot import ROUNDING, Slot
 from gridpact_coordinator.price_search import NoPriceError, search_price
 from gridpact_model import balance as say
 from gridpact_model.fleet_file import FleetFile
@@ -18,8 +18,9 @@ from gridpact_runtime.messages import Request
 from gridpact_runtime.roles import Lead, Outcome, Values
 
 PROBING_ROUNDS = 7  # the dispatch is the eighth
-# The search ends when the bracket is this share of the price scale, or within this share of the gap from balance.
-WIDTH, TOLERANCE_SHARE = 1e-9, 1e-2
+WIDTH = 1e-9  # of the narrowest bracket, in the price scale
+# A slot's error carries into the next slot's state and can grow there, so a slot is held to this share of the gap.
+GAP_SHARE = 1e-4
 MAX_ROUNDS = 100_000  # in a slot, for the paper's two methods
 
 
@@ -74,7 +75,8 @@ class EnergyManager(Lead):
             slot.prices.bought,
             width=WIDTH * slot.price_scale,
             rounds=PROBING_ROUNDS,
-            tolerance=TOLERANCE_SHARE * self.gap * slot.demand_kwh,
+            tolerance=ROUNDING * slot.demand_kwh,
+            gap=GAP_SHARE * self.gap * slot.price_scale * slot.demand_kwh,
             kinks=(*slot.prices, say.JUST_NEGATIVE, 0.0),
             guess=last_price,
             widen=True,

@@ -14,7 +14,7 @@ from gridpact_model.clearing import Clearing
 from gridpact_runtime.errors import NotConvergedError
 from gridpact_runtime.fleet import Fleet
 
-# ADMM's plan is only as exact as the root of its gap, and the error carries into the next slot's state.
+# ADMM's plan is only as exact as the root of its gap, so it is held to this share of the gap asked for.
 GAP_SHARE = 1e-2
 
 
@@ -23,7 +23,7 @@ def admm(fleet: Fleet, slot: Slot, price: float, gap: float, max_rounds: int) ->
     reach, energy_kwh = _survey(fleet, slot)
     blocks = reach.generators + len(slot.prices)
     penalty = slot.price_scale * blocks / energy_kwh
-    means, mean_excess, lower, proven = np.array(slot.meet(reach.most_kwh / 2)), 0.0, -math.inf, math.inf
+    means, mean_excess, lower, proven = np.array(slot.meet(reach.renewable_kwh)), 0.0, -math.inf, math.inf
     for _ in range(max_rounds):
         signal, test_price = price - penalty * mean_excess, float(np.clip(price, *slot.possible_prices))
         sites = fleet.total(say.Adjust(signal, penalty, test_price))

@@ -118,7 +118,7 @@ class Offered(Total):
 
 @dataclass(frozen=True)
 class Probe(Request[Offered]):
-    prices: Array = says("trial prices")
+    prices: Array = says("trial prices, ascending")
 
 
 @dataclass(frozen=True)
@@ -139,6 +139,7 @@ class Dispatch(Request[Metered]):
 @dataclass(frozen=True)
 class Reach(Total):
     generators: float = says("the number of generators")
+    renewable_kwh: float = says("what they would deliver in this slot with their batteries idle")
     most_kwh: float = says("the most that they could deliver in this slot")
 
 

@@ -38,6 +38,9 @@ class Site(Member):
     def __init__(self, generators: Generators, rules: say.Rules, horizon: Horizon) -> None:
         self.generators, self.horizon = generators, horizon
         self.policy = Policy(generators.batteries, rules, horizon.hours)
+        # Once glibc has freed a block this large, it keeps a slot's arrays in its heap for the next slot instead of
+        # returning them to the system (mallopt(3)). That saves a fifth of a slot's time in page faults.
+        np.empty(min(200 * len(generators), 30 * 2**20), np.uint8)
 
     def first_state(self) -> Values:
         return {"stored_kwh": self.generators.batteries.initial_kwh}
@@ -67,9 +70,9 @@ class Site(Member):
     @answers(say.Survey)
     def survey(self, _: say.Survey) -> say.Reach:
         offers = self.offers
-        return say.Reach(
-            len(self.generators), float(offers.delivery @ (offers.renewable_kwh + offers.discharging.size))
-        )
+        renewable_kwh = float(offers.delivery @ offers.renewable_kwh)
+        most_kwh = renewable_kwh + float(offers.delivery @ offers.discharging.size)
+        return say.Reach(len(self.generators), renewable_kwh, most_kwh)
 
     @answers(say.Adjust)
     def adjust(self, step: say.Adjust) -> say.Iterate:
@@ -89,7 +92,7 @@ class Site(Member):
 
     def alone(self) -> Outcome:
         """The others balance without this site, so it sends nothing: it stores what it values and curtails the rest."""
-        return self._outcome(self.offers.charging.at(0.0), 1.0, 0.0)
+        return self._outcome(np.maximum(self.offers.battery_kwh(0.0), 0.0), 1.0, 0.0)
 
     def _close(self, battery_kwh: Array, curtailed_share: float, price: float) -> say.Metered:
         self.outcome = self._outcome(battery_kwh, curtailed_share, price)

@@ -11,14 +11,13 @@ import numpy as np
 
 from gridpact_model.balance import Rules
 from gridpact_model.units import Batteries
+from gridpact_nodes.balance_ramps import Ramps
 from gridpact_runtime.arrays import Array
 
 # A battery too fast for the formula counts as if a slot's charge and discharge added up to this share of its range.
 DERATED_SHARE = 0.5
 # A battery whose response is a step gets a ramp this share of the price scale wide, far inside any final bracket.
 NARROWEST_RAMP = 1e-12
-# Values in one pass over the generators, so that it stays in the processor's cache.
-BLOCK = 2**15
 
 
 class Policy:
@@ -41,8 +40,9 @@ class Policy:
         self.value_when_empty = rules.buy_price_max + 2 * wear * up + (batteries.min_kwh + down) * self.per_weight
         drift = 0.0 if rules.linear_drift else self.per_weight
         least = NARROWEST_RAMP * rules.price_scale / np.where(swing > 0, swing, 1.0)
-        self.charge_slope = 1 / np.maximum(2 * wear + drift, least)
-        self.discharge_slope = 1 / np.maximum(2 * wear + drift / batteries.discharge_efficiency**2, least)
+        curvatures = 2 * wear + drift, 2 * wear + drift / batteries.discharge_efficiency**2
+        self.slopes = 1 / np.maximum(curvatures, least).ravel()
+        self.steep = bool(((curvatures[0] < 1e8 * least) & (swing > 0) & (usable > 0)).any())
 
     def offers(self, stored_kwh: Array, renewable_kwh: Array, delivery: Array) -> "Offers":
         batteries = self.batteries
@@ -52,12 +52,10 @@ class Policy:
         room = (batteries.capacity_kwh - stored_kwh) / batteries.charge_efficiency
         content = (stored_kwh - batteries.min_kwh) * batteries.discharge_efficiency
         most_charge = np.minimum(np.minimum(self.up_kwh, room), renewable_kwh)
-        return Offers(
-            renewable_kwh,
-            delivery,
-            Ramps(-charge_below, self.charge_slope, most_charge, delivery),
-            Ramps(discharge_above, self.discharge_slope, np.minimum(self.down_kwh, content), delivery),
-        )
+        starts = np.concatenate([charge_below - most_charge / self.slopes[: len(value)], discharge_above])
+        sizes = np.concatenate([most_charge, np.minimum(self.down_kwh, content)])
+        ramps = Ramps(starts, self.slopes, sizes, np.concatenate([delivery, delivery]), self.steep)
+        return Offers(renewable_kwh, delivery, most_charge, ramps)
 
     def stored_after(self, stored_kwh: Array, charge_kwh: Array, discharge_kwh: Array) -> Array:
         batteries = self.batteries
@@ -70,72 +68,35 @@ class Policy:
 
 
 @dataclass(frozen=True)
-class Ramps:
-    """Amounts that rise from nothing to `size` once the price, less the loss in delivery, passes `start`."""
-
-    start: Array
-    slope: Array
-    size: Array
-    delivery: Array
-
-    def at(self, price: float) -> Array:
-        return self._limited(self._line(price))
-
-    def cost(self, amounts: Array) -> float:
-        return float((self.start + amounts / (2 * self.slope)) @ amounts)
-
-    def delivered(self, prices: Array) -> Array:
-        """The total after delivery, at each price."""
-        if len(prices) * len(self.size) <= BLOCK or prices.min() == prices.max():
-            return self._delivered_by_each(prices)
-        # Most ramps are straight across a narrow range of prices, and two points give their total.
-        low, high = prices.min(), prices.max()
-        first, last = self._line(low), self._line(high)
-        bends = ((first < 0) & (last > 0)) | ((first < self.size) & (last > self.size))
-        straight = self.delivery * ~bends
-        ends = [straight @ self._limited(first), straight @ self._limited(last)]
-        bent = np.flatnonzero(bends & (self.size > 0))
-        totals: Array = np.interp(prices, [low, high], ends)
-        step = max(BLOCK // len(prices), 1)
-        for start in range(0, len(bent), step):
-            some = bent[start : start + step]
-            block = Ramps(self.start[some], self.slope[some], self.size[some], self.delivery[some])
-            totals += block._delivered_by_each(prices)
-        return totals
-
-    def _delivered_by_each(self, prices: Array) -> Array:
-        return self._limited(self._line(prices[:, None])) @ self.delivery
-
-    def _line(self, price: float | Array) -> Array:
-        amounts = price * self.delivery
-        amounts -= self.start
-        amounts *= self.slope
-        return amounts
-
-    def _limited(self, amounts: Array) -> Array:
-        np.maximum(amounts, 0.0, out=amounts)
-        return np.minimum(amounts, self.size, out=amounts)
-
-
-@dataclass(frozen=True)
 class Offers:
     """At a negative price a generator curtails what its battery does not take, so charging sees a price of zero."""
 
     renewable_kwh: Array
     delivery: Array
-    charging: Ramps  # in minus the price
-    discharging: Ramps
+    most_charge_kwh: Array
+    ramps: Ramps  # each battery's charge forgone, and then each battery's discharge
+
+    @cached_property
+    def forgoing(self) -> Ramps:
+        return self.ramps[: len(self.delivery)]
+
+    @cached_property
+    def discharging(self) -> Ramps:
+        return self.ramps[len(self.delivery) :]
 
     def delivered_kwh(self, prices: Array) -> Array:
-        """The site's total at each price."""
-        totals, paid = self.discharging.delivered(prices), prices >= 0
-        if paid.any():
-            totals[paid] += self.delivery @ self.renewable_kwh - self.charging.delivered(-prices[paid])
-        return totals
+        """The site's total at each of some ascending prices."""
+        negative = int(prices.searchsorted(0.0))
+        totals = self.ramps.delivered(prices[negative:])
+        totals += self.delivery @ (self.renewable_kwh - self.most_charge_kwh)
+        return np.concatenate([self.discharging.delivered(prices[:negative]), totals]) if negative else totals
 
     def battery_kwh(self, price: float) -> Array:
         """Negative: discharges."""
-        return self.charging.at(-max(price, 0.0)) - self.discharging.at(price)
+        if price < 0:
+            return self.most_charge_kwh - self.forgoing.at(0.0) - self.discharging.at(price)
+        amounts, count = self.ramps.at(price), len(self.delivery)
+        return self.most_charge_kwh - amounts[:count] - amounts[count:]
 
     def curtailed_share(self, battery_kwh: Array, delivered_kwh: float) -> float:
         """How much of what the batteries do not take must go, for the site to deliver only this much."""
@@ -145,7 +106,8 @@ class Offers:
 
     def objective(self, battery_kwh: Array) -> float:
         """The site's part of what a slot minimises: wear, drift and the dead band."""
-        return self.charging.cost(np.maximum(battery_kwh, 0)) + self.discharging.cost(np.maximum(-battery_kwh, 0))
+        amounts = np.concatenate([self.most_charge_kwh - np.maximum(battery_kwh, 0), np.maximum(-battery_kwh, 0)])
+        return self.ramps.cost(amounts) - self.forgoing.cost(self.most_charge_kwh)
 
     def battery_kwh_sending(self, sent_kwh: Array) -> Array:
         """The best use of each battery, given what its generator is to send."""
@@ -163,17 +125,13 @@ class Offers:
     @cached_property
     def _stretches(self) -> list[tuple[Array, Array, Array, Array]]:
         """The cost of sending, in rising order: energy before each stretch, its first marginal cost, slope and size."""
-        charging, discharging, zero = self.charging, self.discharging, np.zeros(len(self.delivery))
-        charge, discharge = charging.at(0.0), discharging.at(0.0)
-        steepness, spare = 1 / discharging.slope, self.renewable_kwh - charge
+        forgoing, discharging, zero = self.forgoing, self.discharging, np.zeros(len(self.delivery))
+        forgone, discharge = forgoing.at(0.0), discharging.at(0.0)
+        charge, rest, steepness = forgoing.size - forgone, discharging.size - discharge, 1 / discharging.slope
+        spare = self.renewable_kwh - charge
         return [
             (zero, discharging.start, steepness, discharge),
             (discharge, zero, zero, spare),
-            (discharge + spare, -charging.start - charge / charging.slope, 1 / charging.slope, charge),
-            (
-                discharge + self.renewable_kwh,
-                discharging.start + discharge * steepness,
-                steepness,
-                discharging.size - discharge,
-            ),
+            (discharge + spare, forgoing.start + forgone / forgoing.slope, 1 / forgoing.slope, charge),
+            (discharge + self.renewable_kwh, discharging.start + discharge * steepness, steepness, rest),
         ]

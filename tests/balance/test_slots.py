@@ -5,7 +5,7 @@ import pytest
 
 from gridpact.examples import write_example
 from gridpact.simulate import simulate_fleet
-from gridpact_nodes import balance_offers
+from gridpact_nodes import balance_ramps
 from tests.balance.fleets import BATTERY, assert_optimal, columns, random_fleet, replayed, small_fleet
 
 
@@ -22,7 +22,7 @@ def test_the_papers_methods_are_optimal_in_every_slot(method, seed, tmp_path):
 
 @pytest.mark.parametrize("seed", range(40, 50))
 def test_the_shortcut_for_large_sites_is_optimal_too(seed, tmp_path, monkeypatch):
-    monkeypatch.setattr(balance_offers, "BLOCK", 2)
+    monkeypatch.setattr(balance_ramps, "BLOCK", 2)
     assert_optimal(random_fleet(tmp_path, seed))
 
 
