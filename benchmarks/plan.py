@@ -33,6 +33,7 @@ def scip(path: Path, allowed: float, seconds: float) -> tuple[float, float, floa
     problem = joint.problem({name: cp.Variable(boolean=True) for name in sites})
     data, chain, _ = problem.get_problem_data(cp.SCIP)
     limits = {"limits/absgap": allowed / joint.money, "limits/time": seconds, "timing/clocktype": 1}
+    limits["nlp/disable"] = True  # with its NLP heuristics, SCIP aborts the process on a problem of this size
     model = chain.solve_via_data(problem, data, solver_opts={"scip_params": limits})["model"]
     return model.getPrimalbound() * joint.money, model.getDualbound() * joint.money, model.getSolvingTime()
 
