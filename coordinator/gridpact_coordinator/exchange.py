@@ -78,7 +78,7 @@ def exchange_rounds(
 ) -> Iterator[tuple[Array, Bid]]:
     """The trial prices and the bid of each round, without end. Sites keep their latest plan and the `best` one."""
     blend, rescale = np.empty(0), False
-    anderson, rescalings = _Anderson(), _rescalings()
+    anderson, rescalings = Anderson(), rescaling_rounds()
     next_rescaling = next(rescalings)
     for iteration in count(1):
         bid = fleet.total(Step(prices, blend, rescale, best()))
@@ -94,12 +94,12 @@ def residual_kw(bid: Bid) -> float:
     return float(np.sqrt(max(bid.products[-1], 0.0) * bid.slope.mean() / len(bid.slope)))
 
 
-def _rescalings() -> Iterator[int]:
+def rescaling_rounds() -> Iterator[int]:
     yield from range(RESCALE_EVERY, RESCALE_FREELY_UNTIL, RESCALE_EVERY)
     yield from (RESCALE_FREELY_UNTIL + RESCALE_EVERY * later**2 for later in count())
 
 
-class _Anderson:
+class Anderson:
     """Type-II Anderson acceleration. A blend that raises the residual is undone by a plain step."""
 
     def __init__(self) -> None:

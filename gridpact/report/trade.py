@@ -1,5 +1,7 @@
 """What a day of trading saved, who gains, and how each site runs."""
 
+import numpy as np
+
 from gridpact.report.story import Chart, Story, Table, Trace, amount, decimals_for
 from gridpact.result import Columns, Result
 
@@ -40,10 +42,6 @@ def charts(result: Result) -> list[Chart]:
     price_chart = Chart("Prices", "price per kWh", [Trace(name, prices[key]) for name, key in lines.items()])
     if not sites:
         return [price_chart]
-    schedules = {site: result.schedule(site) for site in sites}
-    shared = [key for key in next(iter(schedules.values())) if all(key in each for each in schedules.values())]
-    whole = {key: sum((each[key] for each in schedules.values()), 0 * prices["price"]) for key in shared}
-    views = {"all sites, together": whole} | dict(list(schedules.items())[:MOST_SITE_VIEWS])
     money = [
         Trace(_MONEY[key], [site[key] for site in sites.values()], "bar")
         for key in ("standalone_cost", "final_cost", "payment")
@@ -51,6 +49,17 @@ def charts(result: Result) -> list[Chart]:
     return [
         Chart("Costs and payments", "money", money, list(sites), "a negative payment is received"),
         price_chart,
+        *schedule_charts(result),
+    ]
+
+
+def schedule_charts(result: Result) -> list[Chart]:
+    """Power and stored energy, for all sites together and for each."""
+    schedules = {site: result.schedule(site) for site in result.sites}
+    shared = [key for key in next(iter(schedules.values())) if all(key in each for each in schedules.values())]
+    whole = {key: np.sum([each[key] for each in schedules.values()], axis=0) for key in shared}
+    views = {"all sites, together": whole} | dict(list(schedules.items())[:MOST_SITE_VIEWS])
+    return [
         Chart("Schedules", "kW", {name: _power(schedule) for name, schedule in views.items()}),
         Chart(
             "Stored energy",
