@@ -18,6 +18,7 @@ MECHANISMS = [
     "qose",
     "plan",
     "hierarchy",
+    "share",
 ]
 
 
