@@ -12,6 +12,7 @@ from gridpact_model.fleet_file import FleetFile
 from gridpact_model.mechanism import MECHANISMS
 from gridpact_nodes.process import open_member
 from gridpact_runtime import limits
+from gridpact_runtime.simulation import DirectFleet
 
 
 @click.command()
@@ -33,12 +34,14 @@ def init(mechanism: str, folder: Path, sites: int | None, units: int | None, slo
 def check(fleet_path: Path, site: str | None) -> None:
     """Check a fleet's files without running it. This reads every party's files."""
     fleet = FleetFile(fleet_path)
-    if site is None:
-        open_lead(fleet, fleet.method)
+    lead = open_lead(fleet, fleet.method) if site is None else None
     sites = fleet.sites if site is None else (site,)
-    for name in sites:
-        open_member(fleet, name).check()
+    members = {name: open_member(fleet, name) for name in sites}
+    for name, member in members.items():
+        member.check()
         fleet.site_privacy(name)
+    if lead:
+        lead.check(DirectFleet(members, fleet.mechanism.methods[fleet.method], fleet.apart))
     for notice in choose_privacy(fleet, None)[1] + fleet.notices():
         logging.getLogger("gridpact").warning("%s", notice)
     horizon = fleet.horizon

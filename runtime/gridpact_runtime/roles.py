@@ -51,6 +51,9 @@ class Lead(Role, ABC):
     def clear(self, fleet: Fleet, step: int, state: Values) -> Outcome:
         """Run one step's rounds. The last must be a request that `closes`."""
 
+    def check(self, fleet: Fleet) -> None:
+        """For `gridpact check`, after each site's own: raise an error if the parties' files contradict each other."""
+
 
 class Member(Role, ABC):
     """A node's half. Methods marked with `@answers` handle requests; the closing one sets `outcome`."""
