@@ -19,6 +19,7 @@ MECHANISMS = [
     "plan",
     "hierarchy",
     "share",
+    "datacenter",
 ]
 
 
