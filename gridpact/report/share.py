@@ -8,8 +8,8 @@ from gridpact_runtime.roles import Values
 _COLUMNS = {
     "standalone_cost": "cost alone",
     "operating_cost": "own cost",
-    "sent_kwh": "sent, kWh",
-    "received_kwh": "received, kWh",
+    "sent_kwh": "net sent, kWh",
+    "received_kwh": "net received, kWh",
 }
 MOST_PAIRS_NAMED = 10
 
