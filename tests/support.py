@@ -1,6 +1,7 @@
 """What tests of every area share: the command, fleets on disk, and processes that are always cleaned up."""
 
 import json
+import socket
 import subprocess
 import sys
 import time
@@ -52,6 +53,11 @@ def write_fleet(folder, mechanism, slots, sites, operator=None, **keys):
 
 def summary_of(folder):
     return json.loads((folder / "summary.json").read_text())
+
+
+def free_address():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return f"127.0.0.1:{listener.getsockname()[1]}"
 
 
 def wait_until(condition, seconds=120):

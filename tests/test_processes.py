@@ -4,14 +4,13 @@ import os
 import pty
 import re
 import signal
-import socket
 
 import psutil
 import pytest
 
 from gridpact.examples import write_example
 from gridpact_runtime.errors import ExitCode
-from tests.support import gridpact, summary_of, wait_until
+from tests.support import free_address, gridpact, summary_of, wait_until
 
 # Makes every Python process log the files that it opens.
 SPY = """
@@ -49,11 +48,6 @@ def assert_all_gone(children):
             return True
 
     wait_until(lambda: all(map(gone, children.values())), seconds=20)
-
-
-def free_address():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return f"127.0.0.1:{listener.getsockname()[1]}"
 
 
 def test_no_process_opens_two_sites_inputs(fleet, tmp_path):

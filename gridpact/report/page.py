@@ -46,7 +46,8 @@ def _chart(chart: Chart, horizon: Horizon) -> dict[str, Any]:
     lengths = np.diff(starts, append=points)
     x: list[Any]
     if chart.x is None:
-        x = [horizon.time(slot).replace(tzinfo=None).isoformat() for slot in starts.tolist()]
+        # Bars and steps are centred on their x, so it is the middle of the slot.
+        x = [horizon.time(slot).replace(tzinfo=None).isoformat() for slot in (starts + lengths / 2).tolist()]
     else:
         x = np.asarray(chart.x)[starts].tolist()
 

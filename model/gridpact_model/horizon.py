@@ -16,7 +16,7 @@ class Horizon:
         """The length of one slot."""
         return self.step_minutes / 60
 
-    def time(self, slot: int) -> datetime:
+    def time(self, slot: float) -> datetime:
         return self.start + timedelta(minutes=self.step_minutes * slot)
 
     def label(self, slot: int) -> str:
