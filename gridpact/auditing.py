@@ -2,16 +2,15 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import closing
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gridpact_model.mechanism import mechanism_named
+from gridpact_model.mechanism import MECHANISMS, mechanism_named
 from gridpact_runtime.errors import InputError, ProtocolError
-from gridpact_runtime.journal import JOURNAL, Journal
 from gridpact_runtime.masks import KEY_BYTES, masked_bytes
 from gridpact_runtime.messages import Answer, Request, Total, answer_type, layout_size, split
 from gridpact_runtime.sent_log import SENT, Sent, read_sent
@@ -31,24 +30,20 @@ class SentAnswer:
 
 @dataclass
 class Audit:
-    """Reading `answers` fills in the counts and the faults."""
+    """Reading `answers` fills in `about`, the counts and the faults."""
 
     folder: Path
     housekeeping: Counter[str] = field(default_factory=Counter)
     faults: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        if not ((self.folder / JOURNAL).exists() and (self.folder / SENT).is_dir()):
+        if not (self.folder / SENT).is_dir():
             raise InputError(f"{self.folder} holds no node's record. Name a site's output folder, OUT/sites/NAME.")
-        with closing(Journal(self.folder)) as journal:
-            party, self.method = journal.fact("party", {}), journal.fact("method", "")
-            self.privacy = journal.fact("privacy", [])
-        self.site, self.mechanism = party.get("site", self.folder.name), party.get("mechanism", "")
-        requests = mechanism_named(self.mechanism).methods.get(self.method, ()) if self.mechanism else ()
-        self._declared: dict[str, type[Request[Any]]] = {request.__name__: request for request in requests}
+        self.about = {"site": self.folder.name, "mechanism": "", "method": "not yet known", "privacy": ""}
 
     def answers(self) -> Iterator[SentAnswer]:
         for number, sent in enumerate(read_sent(self.folder), start=1):
+            self.about |= sent.about
             try:
                 yield from self._read(sent, unpack(sent.frame))
             except ProtocolError as error:
@@ -72,16 +67,23 @@ class Audit:
             yield self._read_answer(sent, message, name, answer)
 
     def _read_answer(self, sent: Sent, message: Envelope, name: str, answer: Any) -> SentAnswer:
-        if name not in self._declared:
-            raise ProtocolError(f"it answers a request that the method {self.method} does not declare")
+        declared = _declared(self.about["mechanism"], self.about["method"])
+        if name not in declared:
+            raise ProtocolError("it answers a request that the method does not declare")
         if not isinstance(answer, tuple) or tuple(map(type, answer)) != (dict, bytes):
             raise ProtocolError("its answer is malformed")
-        kind, (layout, data) = answer_type(self._declared[name]), answer
+        kind, (layout, data) = answer_type(declared[name]), answer
         size, form = layout_size(layout, kind), PLAIN if issubclass(kind, Total) else PER_PARTY
         if form == PLAIN and len(data) == masked_bytes(size):
             form, data = MASKED, sent.plain
         if len(data) != 8 * size:
             raise ProtocolError("its answer holds more or less than its fields")
-        if form == PLAIN and "plain" not in self.privacy:
+        if form == PLAIN and self.about["privacy"] != "plain":
             raise ProtocolError("a total left unmasked in a masked run")
         return SentAnswer(sent.time, message.round, kind, form, split(layout, np.frombuffer(data, "<f8")))
+
+
+@cache
+def _declared(mechanism: str, method: str) -> dict[str, type[Request[Any]]]:
+    requests = mechanism_named(mechanism).methods.get(method, ()) if mechanism in MECHANISMS else ()
+    return {request.__name__: request for request in requests}

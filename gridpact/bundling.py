@@ -19,9 +19,12 @@ log = logging.getLogger("gridpact")
 def write_bundles(fleet: FleetFile, parties: Sequence[str | None], keys: KeyFolder, out: Path) -> list[Path]:
     """Write OUT/coordinator and OUT/sites/NAME. Nothing is written unless every bundle can be."""
     root = _absolute(fleet.path.parent)
-    contents = {party: _files_of(fleet.path, party, root) for party in dict.fromkeys(parties)}
+    # Every party whose files are here is read, so that one bundle is also checked against the others.
+    present = [site for site in fleet.sites if (root / "sites" / site / "site.toml").exists()]
+    present_parties = [*parties, *present, *[None] * (root / "operator.toml").exists()]
+    contents = {party: _files_of(fleet.path, party, root) for party in dict.fromkeys(present_parties)}
     _refuse_shared_private_files(contents, root)
-    folders = {party: out / "coordinator" if party is None else out / "sites" / party for party in contents}
+    folders = {party: out / "coordinator" if party is None else out / "sites" / party for party in parties}
     for folder in folders.values():
         if folder.exists():
             raise InUseError(f"{folder} exists. Choose a new --out.")
@@ -61,17 +64,17 @@ def _files_of(fleet_path: Path, party: str | None, root: Path) -> tuple[set[Path
             if not path.is_relative_to(root):
                 raise InputError(f"{source.path} names {path}, outside the fleet's folder. Move it in to bundle it.")
         found.append({path.relative_to(root) for path in paths})
-    return found[0], set().union(*found[1:]) - found[0]
+    return found[0], set().union(*found[1:])
 
 
 def _refuse_shared_private_files(contents: dict[str | None, tuple[set[Path], set[Path]]], root: Path) -> None:
     """One meter file with a column for each site would hand everyone's data to everyone."""
     owners: dict[Path, str | None] = {}
-    for party, (_, private) in contents.items():
+    for party, (public, private) in contents.items():
         for name in private:
             foreign = len(name.parts) > 2 and name.parts[0] == "sites" and name.parts[1] != party
-            if foreign or owners.setdefault((root / name).resolve(), party) != party:
+            if foreign or name in public or owners.setdefault((root / name).resolve(), party) != party:
                 raise PrivacyError(
-                    f"{root / name} is read by {party or 'the coordinator'}, but is also another party's file, so a "
-                    "bundle would disclose it. Give each party its own file, with only its own columns."
+                    f"{root / name} is read by {party or 'the coordinator'}, but is also public or another party's, "
+                    "so a bundle would disclose it. Give each party its own file, with only its own columns."
                 )

@@ -6,6 +6,7 @@ import msgpack
 import numpy as np
 import pytest
 
+from gridpact.simulate import simulate_fleet
 from gridpact_coordinator.process import RunOptions, run_coordinator
 from gridpact_model.fleet_file import FleetFile
 from gridpact_model.out_folder import Start
@@ -17,6 +18,7 @@ from gridpact_runtime.keys import KeyFolder
 from gridpact_runtime.messages import layout_size, split
 from gridpact_runtime.router import Router
 from gridpact_runtime.sent_log import read_sent
+from gridpact_runtime.simulation import DirectFleet
 from gridpact_runtime.wire import Kind, pack, unpack
 from tests.runtime.toy import Party
 from tests.support import gridpact, summary_of, wait_until, write_fleet
@@ -80,6 +82,18 @@ def test_a_masked_run_gives_away_only_the_total(tmp_path, monkeypatch):
         assert np.abs(guess).min() > 1e15
         assert abs(np.corrcoef(guess, sum(map(net_load, sites)))[0, 1]) < 0.6  # six standard deviations of chance
     assert SITES["a"]["load_kw"][:1].tobytes() not in heard["a"][1]
+
+
+def test_a_site_that_withdraws_is_not_left_out_of_any_total(tmp_path, monkeypatch):
+    """Its trades are noise. Two totals that differ by one site would be that site's data."""
+    sites = {"a": {"renewable_kw": [50, 0]}, "b": {"load_kw": [20, 20]}}
+    sites["stray"] = {"load_kw": [7.5, 3.25], "renewable_kw": [7.5, 3.25 + 1e-6]}
+    totals, total = [], DirectFleet.total
+    monkeypatch.setattr(DirectFleet, "total", lambda fleet, ask: totals.append(total(fleet, ask)) or totals[-1])
+    run = simulate_fleet(write_fleet(tmp_path, "trade", 2, sites, market=MARKET))
+    assert run.summary["traders"] == 2 and not run.site_outcomes["stray"][0].rows["trade_kw"].any()
+    assert [type(each).__name__ for each in totals[-6:]] == ["Position", "Room", "Tally", "Spare", "Tally", "Done"]
+    assert np.abs(totals[-3].power_kw).max() < 1e-5
 
 
 def test_two_sites_run_plain_with_a_notice_and_cannot_be_masked(tmp_path):

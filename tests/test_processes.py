@@ -83,6 +83,7 @@ def test_no_process_outlives_its_launcher(number, long_run):
 
 
 def test_two_runs_share_a_machine_but_not_a_folder(long_run, fleet, tmp_path):
+    assert "PairTrades, per party" in gridpact("audit", tmp_path / "out" / "sites" / "mill").stdout
     gridpact("run", write_example("trade", tmp_path / "second", sites=2), "--out", tmp_path / "other")
     assert "in use" in gridpact("run", fleet, "--out", tmp_path / "out", "--overwrite", expect=7).stderr
 
@@ -94,6 +95,11 @@ def test_an_earlier_result_is_replaced_only_on_request(fleet, tmp_path):
     before = (out / "summary.json").read_bytes()
     assert "--overwrite" in gridpact("run", fleet, "--out", out, expect=ExitCode.OUTPUT_IN_USE).stderr
     assert (out / "summary.json").read_bytes() == before
+    site = fleet.parent / "sites" / "mill" / "site.toml"
+    site.rename(site.with_suffix(".aside"))
+    gridpact("run", fleet, "--out", out, "--overwrite", expect=ExitCode.BAD_INPUT)
+    assert (out / "summary.json").read_bytes() == before and summary_of(out / "sites" / "dairy")["status"] == "ok"
+    site.with_suffix(".aside").rename(site)
     gridpact("run", fleet, "--out", out, "--overwrite", "--privacy", "plain")
     assert summary_of(out)["privacy"] == "plain"
     assert (out / "notes.txt").read_text() == "mine"
@@ -138,11 +144,13 @@ def test_parties_started_by_hand_from_their_bundles(fleet, tmp_path, start):
     assert sum(final_costs) == pytest.approx(summary_of(homes[None] / "out")["total_cost"])
 
 
-def test_a_bundle_never_carries_another_sites_data(fleet, tmp_path):
+@pytest.mark.parametrize("shared", ["../dairy/meter.csv", "../../prices.csv"])
+def test_a_bundle_never_carries_another_partys_data(shared, fleet, tmp_path):
     site = fleet.parent / "sites" / "mill" / "site.toml"
-    site.write_text(site.read_text().replace("meter.csv", "../dairy/meter.csv"))
-    refusal = gridpact("bundle", fleet, "--out", tmp_path / "bundles", expect=ExitCode.PRIVACY_REFUSED)
-    assert "meter.csv" in refusal.stderr
+    column = "load_kw" if "meter" in shared else "buy_price"
+    site.write_text(f'load_kw = {{ file = "{shared}", column = "{column}", unit = "kW" }}')
+    refusal = gridpact("bundle", fleet, "--site=school", "--out", tmp_path / "bundles", expect=ExitCode.PRIVACY_REFUSED)
+    assert shared.rpartition("/")[2] in refusal.stderr
     assert not (tmp_path / "bundles").exists()
 
 

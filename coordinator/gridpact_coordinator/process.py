@@ -4,7 +4,7 @@ import logging
 import statistics
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
@@ -72,12 +72,13 @@ def run_coordinator(
     method = options.method or fleet.method
     lead = open_lead(fleet, method)
     privacy, notices = choose_privacy(fleet, options.privacy)
-    pair = keys.pair(None)
-    with claim(out, fleet, options.start) as journal:
+    # Listening comes first, so that a port in use is found before an earlier result is removed.
+    router = Router(address, keys.pair(None), lambda: keys.allow_list(fleet.sites))
+    with closing(router), claim(out, fleet, options.start) as journal:
         earlier = journal.fact("choices", {"method": method, "privacy": privacy})
-        for name, asked in (("method", options.method), ("privacy", options.privacy)):
+        for name, asked in (("method", options.method), ("privacy", options.privacy or fleet.privacy)):
             if asked not in (None, earlier[name]):
-                raise MismatchError(f"{out} cannot be resumed with --{name} {asked}: it was run with {earlier[name]}.")
+                raise MismatchError(f"{out} cannot be resumed with {name} {asked}: it was run with {earlier[name]}.")
         journal.set_fact("choices", earlier)
         if earlier["method"] != method:
             lead = open_lead(fleet, earlier["method"])
@@ -87,7 +88,6 @@ def run_coordinator(
         for notice in summary["notices"]:
             log.warning("%s", notice)
         rounds = RoundLog(out, journal.round_log(), watch)
-        router = Router(address, pair, lambda: keys.allow_list(fleet.sites))
         leader = Leader(lead, fleet.terms, earlier["method"], earlier["privacy"] == "masked", router, journal, rounds)
 
         def announce() -> None:
@@ -103,7 +103,7 @@ def run_coordinator(
             write_schedule(out, fleet.horizon, journal)
             lead.write_details(out, journal)
             startup = {"startup_seconds": (leader.gathered_at or started) - started}
-            write_summary(out, summary | _measure(lead, journal) | startup | lead.summarise(journal))
+            write_summary(out, summary | _measure(fleet, lead, journal) | startup | lead.summarise(journal))
 
         try:
             leader.run(announce, publish)
@@ -130,7 +130,7 @@ def _describe(fleet: FleetFile, choices: Values) -> Values:
     }
 
 
-def _measure(lead: Lead, journal: Journal) -> Values:
+def _measure(fleet: FleetFile, lead: Lead, journal: Journal) -> Values:
     seconds, rounds = [], []
     missed: dict[str, list[int]] = {}
     for facts in journal.step_facts():
@@ -138,8 +138,10 @@ def _measure(lead: Lead, journal: Journal) -> Values:
         rounds.append(facts.rounds)
         for site in facts.missing:
             missed.setdefault(site, []).append(facts.step)
+    unfinished = sorted(set(fleet.sites).difference(journal.fact("finished", ())))
     measured = {
-        "status": "degraded" if missed else "ok",
+        "status": "degraded" if missed or unfinished else "ok",
+        "unfinished": unfinished,
         "missed": {site: ranges(steps) for site, steps in missed.items()},
         "rounds": sum(rounds),
         "solve_seconds": sum(seconds),

@@ -1,6 +1,6 @@
 """The clearing house of `trade`: find the cheapest joint schedule, then share the gain equally."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -119,27 +119,26 @@ class _Day:
     def fix_schedule(self, optimum: Bounds, best: int) -> _Schedule:
         """Make the plans an exactly feasible schedule, in which only sites that really trade take part."""
         limit = optimum.lower * self.hours + self.allowed_gap
-        position = self.fleet.total(say.Offer(best, "everyone"))
+        position = self.fleet.total(say.Offer(best))
         if best and self._relaxed_cost(position) > limit:
-            best, position = 0, self.fleet.total(say.Offer(0, "everyone"))
+            best, position = 0, self.fleet.total(say.Offer(0))
         relaxed_cost = self._relaxed_cost(position)
         if not self.pool.serves(position.repaired_kw):
             # Batteries were burning energy that has nowhere else to go, so clear again without that.
             self.fleet.total(say.LockDirections())
             best = self._search(Bounds(position.repaired_kw, np.inf, optimum.prices), pairwise=False).best
-            position = self.fleet.total(say.Offer(best, "everyone"))
-        tally = self._share_out(position)
+            position = self.fleet.total(say.Offer(best))
+        allotment = self._match(position)
+        tally = self.fleet.total(allotment)
         if tally.cost >= self.alone.standalone_cost - 1e-3 * self.allowed_gap:
-            position = self.fleet.total(say.Offer(best, "nobody"))
-            return _Schedule(self._share_out(position), min(relaxed_cost, position.resting_cost))
-        while tally.strays > 0.5:
-            without = self.fleet.total(say.Offer(best, "traders"))
-            dearer = self._relaxed_cost(without) - self._relaxed_cost(position)
-            if relaxed_cost + dearer > limit or not self._pool_of(without).serves(without.repaired_kw):
-                # The small trades are needed after all.
-                return _Schedule(self._share_out(self.fleet.total(say.Offer(best, "everyone")), 0.0), relaxed_cost)
-            position, relaxed_cost, tally = without, relaxed_cost + dearer, self._share_out(without)
-        return _Schedule(tally, relaxed_cost)
+            tally = self.fleet.total(say.Withdraw())
+        elif tally.stray_kw.any():
+            cleaned = self._absorb_strays(tally)
+            if cleaned and relaxed_cost + cleaned.cost - tally.cost <= limit:
+                relaxed_cost, tally = relaxed_cost + max(cleaned.cost - tally.cost, 0.0), cleaned
+            else:  # the small trades are needed after all
+                tally = self.fleet.total(replace(allotment, stray_share=0.0))
+        return _Schedule(tally, min(relaxed_cost, tally.cost))
 
     def _search(self, start: Bounds, pairwise: bool) -> Bounds:
         def note(residual_kw: float, bounds: Bounds) -> None:
@@ -158,9 +157,9 @@ class _Day:
             )
         return bounds
 
-    def _share_out(self, position: say.Position, stray_share: float = STRAY_SHARE) -> say.Tally:
+    def _match(self, position: say.Position) -> say.Allot:
         """Each site serves itself first. What is left over goes pro rata to those with room at the same price."""
-        prices = self._pool_of(position).supply.marginal_price(position.repaired_kw)
+        prices = self.pool.supply.marginal_price(position.repaired_kw)
         room = self.fleet.total(say.Match(prices, reach_kw=2 * self.alone.peak_kw))
         needs_kw = np.maximum([room.wanted_kw, -room.wanted_kw], 0)
         rooms_kw = np.array([room.room_up_kw, room.room_down_kw])
@@ -168,12 +167,19 @@ class _Day:
             needs_kw, rooms_kw, out=np.zeros(needs_kw.shape), where=rooms_kw > 1e-12 * self.alone.peak_kw
         )
         traded_kw = room.traded_kw + needs_kw.sum()
-        real_needs_kw = np.where(needs_kw > stray_share * traded_kw, needs_kw, 0.0)
-        return self.fleet.total(say.Allot(up, down, real_needs_kw, traded_kw, stray_share))
+        real_needs_kw = np.where(needs_kw > STRAY_SHARE * traded_kw, needs_kw, 0.0)
+        return say.Allot(up, down, real_needs_kw, traded_kw, STRAY_SHARE)
 
-    def _pool_of(self, position: say.Position) -> SupplyPool:
-        return SupplyPool(position, self.market, self.alone.flexibility_kw)
+    def _absorb_strays(self, tally: say.Tally) -> say.Tally | None:
+        """Sites whose trades are noise go back to their own plans, and the traders take those trades over.
+
+        Pooling again without them would be simpler, but the difference of the two pools would be their data.
+        """
+        spare_kw = self.fleet.total(say.FindSpare(tally.stray_kw)).power_kw
+        if (np.abs(tally.stray_kw) - np.abs(spare_kw)).max() > self.pool.tolerance_kw:
+            return None
+        share = np.divide(tally.stray_kw, spare_kw, out=np.zeros(len(spare_kw)), where=spare_kw != 0)
+        return self.fleet.total(say.Absorb(share))
 
     def _relaxed_cost(self, position: say.Position) -> float:
-        bill = self.hours * self._pool_of(position).supply.cost(position.demand_kw)
-        return position.equipment_cost + position.resting_cost + bill
+        return position.equipment_cost + self.hours * self.pool.supply.cost(position.demand_kw)

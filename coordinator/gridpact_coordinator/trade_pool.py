@@ -24,10 +24,10 @@ class SupplyPool:
         self.supply = Supply(position.renewable_kw, Grid(*limits_kw), market)
         self.margin_kw = MARGIN * flexibility_kw
         self._rounds = 0
-        self._tolerance_kw = TOLERANCE * (flexibility_kw + float(np.abs(position.demand_kw).max()))
+        self.tolerance_kw = TOLERANCE * (flexibility_kw + float(np.abs(position.demand_kw).max()))
 
     def serves(self, demand_kw: Array) -> bool:
-        return self.supply.shortfall_kw(demand_kw) <= self._tolerance_kw
+        return self.supply.shortfall_kw(demand_kw) <= self.tolerance_kw
 
     def clearing_price(self, demand_kw: Array, slope: Array) -> Array:
         self._rounds += 1

@@ -11,15 +11,14 @@ import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from gridpact_coordinator.process import RunOptions
 from gridpact_deploy.supervision import Entry, parse_entry
 from gridpact_model.fleet_file import FleetFile
-from gridpact_model.out_folder import Start, clear, refuse_earlier_result
+from gridpact_model.out_folder import Start
 from gridpact_runtime.errors import MEANINGS, ExitCode, GridpactError, PartyLostError, error_for, failure_code
-from gridpact_runtime.files import locked
 from gridpact_runtime.keys import KeyFolder
 
 log = logging.getLogger("gridpact")
@@ -29,21 +28,6 @@ RESTARTS = 20
 GRACE_SECONDS = 1.0
 # Under on_loss = "continue", the rest go on after a node ends with one of these.
 _TOLERATED = (ExitCode.PARTY_LOST, ExitCode.UNREACHABLE, ExitCode.SOLVER_FAILED, ExitCode.INTERRUPTED)
-
-
-@contextmanager
-def claim_run_folder(out: Path, start: Start) -> Iterator[None]:
-    """Hold `out` for a whole run, having dealt with any earlier result in it."""
-    with locked(out, ".run.lock"):
-        folders = [out, *sorted(path for path in out.glob("sites/*") if path.is_dir())]
-        with ExitStack() as held:
-            for folder in folders:
-                held.enter_context(locked(folder))
-                if start is Start.FRESH:
-                    refuse_earlier_result(folder)
-            for folder in folders if start is not Start.RESUME else ():
-                clear(folder)
-        yield
 
 
 def raise_descriptor_limit(sites: int) -> None:
@@ -131,13 +115,16 @@ class _Launcher:
     def _handle_exit(self, party: str | None, child: subprocess.Popen[bytes]) -> None:
         on_loss, killed = self._fleet.faults.on_loss, child.returncode < 0
         self._read_log(0)
-        if on_loss != "stop" and (killed or child.returncode == ExitCode.INTERRUPTED):
+        if on_loss != "stop" and (
+            killed or child.returncode == ExitCode.INTERRUPTED or (party and child.returncode == ExitCode.UNREACHABLE)
+        ):
             self._restarts[party] += 1
             if self._restarts[party] <= RESTARTS:
                 log.warning("%s %s. Starting it again.", _title(party), _fate(child))
                 self._start(party, resume=True)
                 return
-        if party is not None and on_loss == "continue" and (killed or child.returncode in _TOLERATED):
+        quorum_remains = len(self._children) - 2 >= self._fleet.faults.quorum  # less the coordinator and this node
+        if party and on_loss == "continue" and quorum_remains and (killed or child.returncode in _TOLERATED):
             error = self._errors.pop(child.pid, None)
             log.warning("%s %s. %s", _title(party), _fate(child), error.text if error else "")
             del self._children[party]

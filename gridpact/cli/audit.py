@@ -36,10 +36,10 @@ def audit(folder: Path | None, values: bool, declared: str | None) -> None:
         record = Audit(each)
         if values:
             for answer in record.answers():
-                click.echo(_as_json(record.site, answer))
+                click.echo(_as_json(record.about["site"], answer))
         else:
             _tell(record)
-        faults += [f"Site {record.site}: {fault}" for fault in record.faults]
+        faults += [f"Site {record.about['site']}: {fault}" for fault in record.faults]
     if faults:
         raise CheckError(" ".join(faults[:5]) + f" Messages at fault: {len(faults)}.")
 
@@ -52,7 +52,7 @@ def _as_json(site: str, answer: SentAnswer) -> str:
 
 def _tell(record: Audit) -> None:
     counts: Counter[tuple[type[Answer], str]] = Counter((answer.kind, answer.form) for answer in record.answers())
-    click.echo(f"Site {record.site} ({record.mechanism}, method {record.method or 'not yet known'}) sent:")
+    click.echo("Site {site} ({mechanism}, method {method}) sent:".format_map(record.about))
     for (kind, form), count in counts.items():
         click.echo(f"  {count} x {kind.__name__}, {form}:" if meanings(kind) else f"  {count} x an empty answer")
         for name, meaning in meanings(kind).items():

@@ -37,12 +37,17 @@ def check(fleet_path: Path, site: str | None) -> None:
     lead = open_lead(fleet, fleet.method) if site is None else None
     sites = fleet.sites if site is None else (site,)
     members = {name: open_member(fleet, name) for name in sites}
+    privacy, notices = choose_privacy(fleet, None)
     for name, member in members.items():
         member.check()
-        fleet.site_privacy(name)
+        wanted = fleet.site_privacy(name)
+        if wanted.require_masking and privacy == "plain":
+            fleet.site(name).fail("privacy.require_masking", "is set, but this fleet runs plain.")
+        if privacy == "masked" and wanted.minimum_group > len(fleet.terms.summed):
+            fleet.site(name).fail("privacy.minimum_group", "is more than the sites of this fleet.")
     if lead:
         lead.check(DirectFleet(members, fleet.mechanism.methods[fleet.method], fleet.apart))
-    for notice in choose_privacy(fleet, None)[1] + fleet.notices():
+    for notice in notices + fleet.notices():
         logging.getLogger("gridpact").warning("%s", notice)
     horizon = fleet.horizon
     click.echo(

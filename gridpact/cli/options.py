@@ -26,7 +26,7 @@ keys = click.option("--keys", type=PATH, metavar="DIR", help="Folder of keys.  [
 method = click.option("--method", metavar="M", help="One of the mechanism's methods, such as paper.")
 privacy = click.option("--privacy", type=click.Choice(PRIVACY_MODES), help="[default: masked, from three sites up]")
 resume = click.option("--resume", is_flag=True, help="Continue from the last committed slot in --out.")
-overwrite = click.option("--overwrite", is_flag=True, help="Remove an earlier result from --out first.")
+overwrite = click.option("--overwrite", is_flag=True, help="Replace an earlier result in --out.")
 supervised = click.option("--supervised", is_flag=True, hidden=True, expose_value=False, callback=_supervise)
 
 

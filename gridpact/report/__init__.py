@@ -27,6 +27,8 @@ def story_of(result: Result) -> Story:
         slots = ", ".join(str(first) if first == last else f"{first} to {last}" for first, last in spans[:10])
         missed = f"slots {slots}{', ...' * (len(spans) > 10)}" if "rounds_per_slot_max" in summary else "the clearing"
         sentences.append(f"Site {site} missed {missed}, and the rest went on without it.")
+    if unfinished := summary["unfinished"]:
+        sentences.append(f"These sites have yet to write their results, with --resume: {', '.join(unfinished)}.")
     if verified := summary.get("verify"):
         sentences.append(Verification(**{k: v for k, v in verified.items() if k != "agrees"}).in_words())
     return replace(story, sentences=sentences)

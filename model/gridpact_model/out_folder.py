@@ -15,7 +15,8 @@ from gridpact_runtime.journal import JOURNAL, Journal
 from gridpact_runtime.round_log import ROUNDS
 from gridpact_runtime.sent_log import SENT
 
-_RESULTS = (SUMMARY, SCHEDULE, ROUNDS, REPORT, DETAILS, SENT)
+_RESULTS = (SUMMARY, SCHEDULE, ROUNDS, REPORT, DETAILS)
+OWN_FILES = (*_RESULTS, SENT, f"{JOURNAL}-wal", JOURNAL)
 # These change how a run is conducted, not what it finds, so they may differ on resuming.
 _CONDUCT = ("faults.", "solver.max_rounds", "privacy")
 
@@ -33,30 +34,32 @@ def claim(folder: Path, fleet: FleetFile, start: Start) -> Iterator[Journal]:
         if start is not Start.RESUME or not (folder / JOURNAL).exists():
             if start is not Start.OVERWRITE:
                 refuse_earlier_result(folder)
-            clear(folder)
+            clear(folder, keep_sent=start is not Start.OVERWRITE)
         with closing(Journal(folder, durable=fleet.faults.survive == "power-cut")) as journal:
             _check_inputs(journal, fleet)
             yield journal
 
 
 def refuse_earlier_result(folder: Path) -> None:
-    if _holds_result(folder):
+    if holds_result(folder):
         choice = "--resume to continue it, " if (folder / JOURNAL).exists() else ""
         raise InUseError(f"{folder} holds an earlier result. Use {choice}--overwrite to replace it, or another --out.")
 
 
-def clear(folder: Path) -> None:
-    """Remove what gridpact writes, and nothing else."""
+def clear(folder: Path, keep_sent: bool = False) -> None:
+    """Remove what gridpact writes, and nothing else. What a failed attempt sent did leave, so its record can stay."""
     with writing(folder):
-        for name in (*_RESULTS, f"{JOURNAL}-wal", JOURNAL):
+        for name in OWN_FILES:
             path = folder / name
+            if name == SENT and keep_sent:
+                continue
             if path.is_dir() and not path.is_symlink():
                 shutil.rmtree(path)
             else:
                 path.unlink(missing_ok=True)
 
 
-def _holds_result(folder: Path) -> bool:
+def holds_result(folder: Path) -> bool:
     """An attempt that failed before it committed anything is no result."""
     if not (folder / JOURNAL).exists():
         return any((folder / name).exists() for name in _RESULTS)

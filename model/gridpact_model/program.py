@@ -18,6 +18,8 @@ from gridpact_runtime.errors import SolverError
 Index = NDArray[np.intp]
 Numbers = float | Array
 TOLERANCE = 1e-9
+# PIQP holds Python's lock while it solves, which stops the heartbeat. Past this many variables that could be seconds.
+LARGE_PROGRAM = 50_000
 
 
 @dataclass(frozen=True)
@@ -103,6 +105,9 @@ class Program:
     def _solve_scaled(self) -> tuple[Array, Array]:
         gradient = self._linear[self._free] / self._price
         curvature = self._quadratic[self._free] * (2 * self._power / self._price)
+        if self._free.size > LARGE_PROGRAM:
+            self._hessian.data[:] = curvature
+            return self._solve_with_clarabel(gradient)
         if self._is_set_up and np.array_equal(curvature, self._hessian.data):
             self._solver.update(c=gradient)
         elif self._is_set_up:
@@ -118,7 +123,7 @@ class Program:
         return self._solve_with_clarabel(gradient)
 
     def _solve_with_clarabel(self, gradient: Array) -> tuple[Array, Array]:
-        """A slower solver of another design, for the rare problem on which PIQP stalls."""
+        """A slower solver of another design, for large problems and the rare one on which PIQP stalls."""
         import clarabel
         from scipy.sparse import identity, vstack
 
@@ -134,7 +139,7 @@ class Program:
         result = clarabel.DefaultSolver(self._hessian, gradient, matrix, right, cones, settings).solve()
         if str(result.status) not in ("Solved", "AlmostSolved"):
             raise SolverError(
-                f"Neither PIQP nor Clarabel could solve this site's problem ({result.status}). "
+                f"No solver could solve this party's problem ({result.status}). "
                 "Look for values in its file that differ from the rest by many orders of magnitude."
             )
         multipliers = np.zeros(len(bounds))

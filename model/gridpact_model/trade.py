@@ -42,7 +42,6 @@ class Position(Total):
     demand_kw: Array = says("planned power for loads and battery in each slot")
     repaired_kw: Array = says("the same, with no slot that both charges and discharges")
     equipment_cost: float = says("wear and discomfort of the plan")
-    resting_cost: float = says("the stand-alone cost, if the site has withdrawn")
 
 
 @dataclass(frozen=True)
@@ -90,7 +89,6 @@ class LockDirections(Request[Done]):
 @dataclass(frozen=True)
 class Offer(Request[Position]):
     best: int = says("the iteration whose plan is kept")
-    who: str = says("who stays in the pool: everyone, the traders, or nobody")
 
 
 @dataclass(frozen=True)
@@ -111,7 +109,7 @@ class Match(Request[Room]):
 class Tally(Total):
     cost: float = says("the site's bill, wear and discomfort, before payments")
     traders: float = says("whether the site trades")
-    strays: float = says("whether it trades only an amount within the solver's noise")
+    stray_kw: Array = says("the site's trades, if they are all within the solver's noise")
     received_kw: Array = says("power received from other sites in each slot")
 
 
@@ -122,6 +120,26 @@ class Allot(Request[Tally]):
     needs_kw: Array = says("how much more or less the sites must supply in all, where that is more than noise")
     traded_kw: float = says("the size of all trades")
     stray_share: float = says("the share of that, or of its own turnover, below which a site's trades are noise")
+
+
+@dataclass(frozen=True)
+class Spare(Total):
+    power_kw: Array = says("how much of those stray trades the site could take over")
+
+
+@dataclass(frozen=True)
+class FindSpare(Request[Spare]):
+    stray_kw: Array = says("the total of the stray trades")
+
+
+@dataclass(frozen=True)
+class Absorb(Request[Tally]):
+    share: Array = says("the share of its spare power that each trader takes over")
+
+
+@dataclass(frozen=True)
+class Withdraw(Request[Tally]):
+    pass
 
 
 @dataclass(frozen=True)
@@ -188,7 +206,7 @@ class Pay(Request[Receipt]):
     prices: Array = says("the clearing prices")
 
 
-_SCHEDULING = (PlanAlone, Step, FindTies, CountDoubts, LockDirections, Offer, Match, Allot)
+_SCHEDULING = (PlanAlone, Step, FindTies, CountDoubts, LockDirections, Offer, Match, Allot, FindSpare, Absorb, Withdraw)
 
 MECHANISM = Mechanism(
     name="trade",

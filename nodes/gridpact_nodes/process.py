@@ -29,13 +29,13 @@ def run_node(
 ) -> None:
     member, privacy = open_member(fleet, site), fleet.site_privacy(site)
     required = require_masking or privacy.require_masking
-    consent = Consent(required, privacy.minimum_group, (fleet.method,))
+    consent = Consent(required, privacy.minimum_group, (fleet.method,), fleet.privacy == "masked")
     identity = keys.pair(site), keys.public(None)
     for notice in fleet.notices():
         log.warning("%s", notice)
     folder = site_folder(out, site)
     with claim(folder, fleet, start) as journal, closing(SentLog(folder)) as sent:
-        journal.set_fact("party", {"site": site, "mechanism": fleet.mechanism.name})
+        sent.describe(site=site, mechanism=fleet.mechanism.name)
         follower = Follower(site, member, fleet.terms, consent, keys, journal, sent)
         follower.run(address, *identity, publish=lambda: _publish(fleet, site, member, journal, folder))
     log.info("Finished. The results are in %s.", folder)

@@ -43,7 +43,7 @@ class Trader(Member):
         self.plan_alone = self.plan = repair_alone(self.equipment, self.supply, self.relaxed_alone)
         self.trade_kw = np.zeros(self.horizon.slots)
         self.standalone_cost = self._cost(self.plan_alone, self.trade_kw)
-        self.in_pool, self.trades = True, False
+        self.trades = False
         self.pairwise: PairwiseTrader | None = None
         self._start_bidding(self.equipment, self.relaxed_alone)
 
@@ -56,7 +56,7 @@ class Trader(Member):
     @answers(say.PlanAlone)
     def open(self, request: say.PlanAlone) -> say.Opening:
         return say.Opening(
-            **vars(self._position(self.relaxed_alone)),
+            **vars(self._position(self.relaxed_alone, self.plan_alone)),
             standalone_cost=self.standalone_cost,
             absolute_cost=abs(self.standalone_cost),
             flexibility_kw=self.equipment.flexibility_kw,
@@ -94,18 +94,17 @@ class Trader(Member):
 
     @answers(say.Offer)
     def offer(self, request: say.Offer) -> say.Position:
-        self.in_pool = request.who == "everyone" or (request.who == "traders" and self.trades)
         self.relaxed = self.bidder.plan(request.best)
-        self.plan = self.equipment.repaired(self.relaxed) if self.in_pool else self.plan_alone
-        return self._position(self.relaxed)
+        self.offered = self.equipment.repaired(self.relaxed)
+        return self._position(self.relaxed, self.offered)
 
     @answers(say.Match)
     def match(self, request: say.Match) -> say.Room:
         """The site first serves itself as far as the pool's marginal price allows."""
-        least_kw, most_kw = self.supply.range_at(request.prices) if self.in_pool else (self.plan.demand_kw,) * 2
-        own_kw = np.clip(self.plan.demand_kw, least_kw, most_kw)
+        least_kw, most_kw = self.supply.range_at(request.prices)
+        own_kw = np.clip(self.offered.demand_kw, least_kw, most_kw)
         rooms_kw = np.minimum([most_kw - own_kw, own_kw - least_kw], request.reach_kw)
-        wanted_kw = self.plan.demand_kw - own_kw
+        wanted_kw = self.offered.demand_kw - own_kw
         self.room = say.Room(wanted_kw, float(np.abs(wanted_kw).sum()), *rooms_kw)
         return self.room
 
@@ -116,9 +115,27 @@ class Trader(Member):
         # A site that could serve a real need takes part, however thinly that need was spread.
         could_kw = np.minimum([self.room.room_up_kw, self.room.room_down_kw], request.needs_kw).sum()
         noise_kw = request.stray_share * min(self._turnover_kw() or np.inf, request.traded_kw)
-        self.trades = traded_kw > 0 and traded_kw + could_kw > noise_kw
-        strays = traded_kw > 0 and not self.trades
-        return say.Tally(self._cost(self.plan, self.trade_kw), self.trades, strays, np.maximum(self.trade_kw, 0))
+        self.trades = traded_kw > 0 and bool(traded_kw + could_kw > noise_kw)
+        self.plan = self.offered if traded_kw else self.plan_alone
+        return self._tally()
+
+    @answers(say.FindSpare)
+    def find_spare(self, request: say.FindSpare) -> say.Spare:
+        """Never more than the stray trades themselves, so the total says nothing of anyone's real room."""
+        own_kw, grid = self.plan.demand_kw - self.trade_kw, self.supply.grid
+        least_kw = np.minimum(own_kw - self.supply.renewable_kw - grid.import_limit_kw, 0)
+        self.spare_kw = self.trades * np.clip(request.stray_kw, least_kw, np.maximum(own_kw + grid.export_limit_kw, 0))
+        return say.Spare(self.spare_kw)
+
+    @answers(say.Absorb)
+    def absorb(self, request: say.Absorb) -> say.Tally:
+        self.trade_kw = self.trade_kw + request.share * self.spare_kw
+        return self._tally() if self.trades else self.withdraw(say.Withdraw())
+
+    @answers(say.Withdraw)
+    def withdraw(self, request: say.Withdraw) -> say.Tally:
+        self.plan, self.trade_kw, self.trades = self.plan_alone, np.zeros(self.horizon.slots), False
+        return self._tally()
 
     @answers(say.Settle)
     def settle(self, request: say.Settle) -> Done:
@@ -157,18 +174,21 @@ class Trader(Member):
         self.planner = PricePlanner(equipment, self.price_scale)
         self.bidder = Bidder(self.planner, plan, plan.demand_kw, plan.cost, equipment.flexibility_kw / self.price_scale)
 
-    def _position(self, plan: Plan) -> say.Position:
+    def _position(self, plan: Plan, repaired: Plan) -> say.Position:
         limits_kw = np.array([self.supply.grid.import_limit_kw, self.supply.grid.export_limit_kw])
-        unlimited, share = np.isinf(limits_kw).any(axis=1), float(self.in_pool)
+        unlimited = np.isinf(limits_kw).any(axis=1)
         return say.Position(
-            renewable_kw=share * self.supply.renewable_kw,
-            grid_limits_kw=share * np.where(unlimited[:, None], 0.0, limits_kw),
-            unlimited=share * unlimited,
-            demand_kw=share * plan.demand_kw,
-            repaired_kw=share * self.plan.demand_kw,
-            equipment_cost=share * self.hours * plan.cost,
-            resting_cost=0.0 if self.in_pool else self._cost(self.relaxed_alone, 0.0),
+            renewable_kw=self.supply.renewable_kw,
+            grid_limits_kw=np.where(unlimited[:, None], 0.0, limits_kw),
+            unlimited=np.where(unlimited, 1.0, 0.0),
+            demand_kw=plan.demand_kw,
+            repaired_kw=repaired.demand_kw,
+            equipment_cost=self.hours * plan.cost,
         )
+
+    def _tally(self) -> say.Tally:
+        stray_kw = (not self.trades) * self.trade_kw
+        return say.Tally(self._cost(self.plan, self.trade_kw), self.trades, stray_kw, np.maximum(self.trade_kw, 0))
 
     def _cost(self, plan: Plan, trade_kw: Array | float) -> float:
         return self.hours * (plan.cost + self.supply.cost(plan.demand_kw - trade_kw))

@@ -41,12 +41,14 @@ class Follower:
         """Serve until the run ends. `publish` is called once every step is committed."""
         policy = self._terms.policy
         deadline = time.monotonic() + policy.join_seconds
+        key_is_proven = False
         while True:
             self._joined = False
             responder = Responder(self._site, self._role, self._terms, self._consent, self._keys, pair, self._journal)
             with closing(Link(address, pair, coordinator_key, policy)) as link:
                 try:
-                    link.connect(max(round(deadline - time.monotonic(), 1), 0.1))
+                    link.connect(max(round(deadline - time.monotonic(), 1), 0.1), key_is_proven)
+                    key_is_proven = True
                     return self._serve(link, responder, publish)
                 except UnreachableError:
                     if self._published:
@@ -60,16 +62,22 @@ class Follower:
                         raise error_for(ExitCode.PARTY_LOST, f"The coordinator {cause}. {advice}") from None
                     log.warning("The coordinator %s. Joining again.", cause)
             if self._joined:
-                deadline = time.monotonic() + policy.deadline_seconds
+                # A fleet that goes on without this site may be running for much longer.
+                patience = max(policy.deadline_seconds, policy.join_seconds * policy.group_may_shrink)
+                deadline = time.monotonic() + patience
 
     def _serve(self, link: Link, responder: Responder, publish: Callable[[], None]) -> None:
+        def welcome(message: Envelope) -> Reply:
+            self._sent.describe(method=message.body["method"], privacy="masked" if message.body["masked"] else "plain")
+            return responder.welcome(message)
+
         def finish(message: Envelope) -> Reply:
             publish()
             self._published = True
             return Reply()
 
         handlers: dict[int, Callable[[Envelope], Reply]] = {
-            Kind.WELCOME: responder.welcome,
+            Kind.WELCOME: welcome,
             Kind.ASK: responder.ask,
             Kind.UNMASK: responder.unmask,
             Kind.FINISH: finish,

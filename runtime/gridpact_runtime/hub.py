@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from gridpact_runtime import limits
-from gridpact_runtime.errors import MEANINGS, ExitCode, GridpactError, ProtocolError, failure_code
+from gridpact_runtime.errors import MEANINGS, ExitCode, GridpactError, KeyRefusedError, ProtocolError, failure_code
 from gridpact_runtime.policy import FaultPolicy
 from gridpact_runtime.pulse import Pulse
 from gridpact_runtime.router import TICK_SECONDS, Received, Router
@@ -65,7 +65,7 @@ class Hub:
         A reply that `read` refuses counts as never sent. Equal bodies should be one object, packed once.
         """
         with self._pulse.lock:
-            self._raise_loss()
+            self.raise_loss()
             self._round += 1
             started = time.monotonic()
             frames: dict[int, bytes] = {}
@@ -76,7 +76,7 @@ class Hub:
                 self._send(self.members[site], frame)
             replies: dict[str, ReplyT] = {}
             while len(replies) < len(bodies):
-                self._raise_loss()
+                self.raise_loss()
                 if arrived := self._next_reply():
                     seat, reply, message = arrived
                     try:
@@ -108,8 +108,7 @@ class Hub:
             self._turn_away(seat.route, code, f"The coordinator dropped this site, which {cause}.")
         del self.seats[seat.site]
         if seat.rival:
-            self.seats[seat.site] = seat.rival
-            seat.rival.heard = time.monotonic()
+            self._seat(seat.rival)
         if self.members.get(seat.site) is seat:
             self._losses.append(Lost(seat.site, cause, code))
 
@@ -120,7 +119,7 @@ class Hub:
             self._turn_away(seat.route, code, reason)
         self.router.close()
 
-    def _raise_loss(self) -> None:
+    def raise_loss(self) -> None:
         if self._losses:
             raise self._losses[0]
 
@@ -219,19 +218,11 @@ class Hub:
             seat.rival = None
 
     def _greet(self, new: Seat) -> None:
-        try:
-            if new.hello.body["site"] != new.site:
-                raise GridpactError(
-                    f"This key belongs to site {new.site}, not the one it claims.", ExitCode.KEY_REFUSED
-                )
-            self._vet(new.site, new.hello)
-        except GridpactError as error:
-            self._ignore(new.site, error)
-            self._turn_away(new.route, error.code, str(error))
-            return
         old = self.seats.get(new.site)
-        if old is None:
-            self.seats[new.site] = new
+        if new.hello.body["site"] != new.site:
+            self._refuse(new, KeyRefusedError(f"This key belongs to site {new.site}, not the one it claims."))
+        elif old is None:
+            self._seat(new)
         elif old.route != new.route:
             self._refuse_rival(old)
             old.rival = new
@@ -239,6 +230,19 @@ class Hub:
                 self.drop(old, "lost its connection")
             else:
                 self._send(old, self._beat)
+
+    def _seat(self, seat: Seat) -> None:
+        try:
+            self._vet(seat.site, seat.hello)
+        except GridpactError as error:
+            self._refuse(seat, error)
+        else:
+            self.seats[seat.site], seat.heard = seat, time.monotonic()
+
+    def _refuse(self, seat: Seat, error: GridpactError) -> None:
+        self._ignore(seat.site, error)
+        with self._pulse.lock:
+            self._turn_away(seat.route, error.code, str(error))
 
     def _ignore(self, sender: str, error: Exception) -> None:
         self._warnings += 1

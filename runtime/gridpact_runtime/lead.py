@@ -73,12 +73,16 @@ class Leader:
         while True:
             finishing = self._journal.steps >= self._role.steps
             try:
+                if not regroup:
+                    self._hub.raise_loss()
                 if regroup or self._hub.seats != self._hub.members or (finishing and self._absent()):
                     self._gather(finishing)
-                    self._welcome()
+                    self._welcome(finishing)
                     regroup = False
                 if finishing:
                     self._hub.exchange(Kind.FINISH, {site: {} for site in self._hub.members}, _read_nothing)
+                    finished = {*self._journal.fact("finished", ()), *self._hub.members}
+                    self._journal.set_fact("finished", sorted(finished))
                     return
                 state = self._clear_step(state)
             except Lost as loss:
@@ -149,9 +153,9 @@ class Leader:
         self._hub.seat_all()
         self._fleet.names = [site for site in self._terms.sites if site in self._hub.members]
 
-    def _welcome(self) -> None:
+    def _welcome(self, finishing: bool) -> None:
         """Name the group, tell each node which of its steps stand, and let it catch up on those it missed."""
-        hub, names, step = self._hub, self._fleet.summed, self._journal.steps
+        hub, names, step = self._hub, [] if finishing else self._fleet.summed, self._journal.steps
         self._epoch += 1
         keys = b"".join(hub.members[site].key + hub.members[site].hello.body["nonce"] for site in names)
         common = {"method": self._method, "step": step, "masked": self._masked, "epoch": self._epoch}

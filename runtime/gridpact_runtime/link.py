@@ -47,7 +47,8 @@ class Link:
         self._sent_at = time.monotonic()
         self._pulse: Pulse | None = None
 
-    def connect(self, patience: float) -> None:
+    def connect(self, patience: float, key_is_proven: bool = False) -> None:
+        """A tunnel with nothing behind it looks like a wrong key, so a key that has worked is not doubted."""
         try:
             self._socket.connect(self._address)
         except zmq.ZMQError:
@@ -64,10 +65,10 @@ class Link:
                     "roster, or was revoked. Send this site's public key to the coordinator."
                 )
             failures += bool(event & _HANDSHAKE_FAILED)
-            if failures >= _FAILURES_THAT_MEAN_WRONG_KEY:
+            if failures >= _FAILURES_THAT_MEAN_WRONG_KEY and not key_is_proven:
                 raise KeyRefusedError(
                     f"Something answers at {self._address}, but not with the key in coordinator.pub. "
-                    "Check the address, and get the coordinator's current public key."
+                    "Get the coordinator's current public key. Behind a tunnel, start the coordinator first."
                 )
             if not announced and time.monotonic() - started > 2:
                 log.info("Waiting for the coordinator at %s.", self._address)

@@ -1,5 +1,6 @@
 """What a node says to each message of the coordinator, and what it refuses to say."""
 
+import logging
 import math
 import os
 import time
@@ -19,6 +20,8 @@ from gridpact_runtime.roles import Member, Outcome, Values
 from gridpact_runtime.terms import Terms
 from gridpact_runtime.wire import Envelope
 
+log = logging.getLogger("gridpact")
+
 
 @dataclass(frozen=True)
 class Consent:
@@ -27,6 +30,7 @@ class Consent:
     require_masking: bool
     minimum_group: int
     methods: Collection[str]  # under required masking, only these may ask for per-party answers
+    expects_masking: bool = False
 
 
 class Reply(NamedTuple):
@@ -48,6 +52,7 @@ class Responder:
         self._keys, self._pair, self._journal = keys, pair, journal
         self._declared: dict[str, type[Request[Any]]] = {}
         self._masker: Masker | None = None
+        self._masked = False
         self._epoch = 0
         self._state: Values = {}
         self._begun = False
@@ -55,12 +60,12 @@ class Responder:
     def welcome(self, message: Envelope) -> Reply:
         body, journal = message.body, self._journal
         self._agree_on_method(body["method"])
-        self._masker = self._agree_on_masks(message)
+        self._masker, self._masked = self._agree_on_masks(message), body["masked"]
         if body["keep"] < journal.steps - 1 or body["step"] < min(body["keep"], journal.steps):
             raise ProtocolError("The coordinator asked this site to give up steps that are committed.")
         journal.keep_first(body["keep"])
         modes = sorted({*journal.fact("privacy", ()), "masked" if body["masked"] else "plain"})
-        for name, value in (("run", message.run), ("method", body["method"]), ("privacy", modes)):
+        for name, value in (("run", message.run), ("privacy", modes)):
             if journal.fact(name) != value:
                 journal.set_fact(name, value)
         last = journal.last()
@@ -81,6 +86,8 @@ class Responder:
             raise ProtocolError("The coordinator asked for two totals in one round.")
         if totals and self._site in self._terms.apart:
             raise ProtocolError("The coordinator asked for a total, in which this site takes no part.")
+        if totals and self._masked and self._masker is None:
+            raise PrivacyError("The coordinator asked for a total without naming a group to mask it in.")
         if not self._begun:
             self._begin()
         flat = [flatten(self._role.answer(request), kind) for request, kind in zip(requests, kinds, strict=True)]
@@ -138,8 +145,10 @@ class Responder:
         if not body["masked"]:
             if consent.require_masking:
                 raise PrivacyError("This site requires masking, but the coordinator runs with privacy plain.")
+            if consent.expects_masking:
+                log.warning("The fleet file says masked, but the coordinator runs plain and sees each site's answers.")
             return None
-        if self._site in self._terms.apart:
+        if self._site in self._terms.apart or not body["names"]:  # no total will be asked for
             return None
         group = Group(message.run, body["epoch"], body["names"].split("\n"), body["keys"])
         names, may_shrink = set(group.names), self._terms.policy.group_may_shrink

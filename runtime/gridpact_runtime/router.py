@@ -63,7 +63,8 @@ class Router:
         except zmq.ZMQError as error:
             self._context.destroy()
             raise UnreachableError(
-                f"The coordinator cannot listen on {address}: {zmq.strerror(error.errno or 0)}. Choose another --bind."
+                f"The coordinator cannot listen on {address}: {zmq.strerror(error.errno or 0)}. "
+                "Stop the coordinator that is already there, or choose another --bind."
             ) from None
         self.address = bus.getsockopt_string(zmq.LAST_ENDPOINT)
         threading.Thread(target=self._guard, name="gridpact-guard", daemon=True).start()
@@ -104,9 +105,10 @@ class Router:
                 connection.shutdown(socket.SHUT_RDWR)
 
     def close(self) -> None:
-        self._socket.disable_monitor()
-        self._socket.close(linger=500)
-        self._context.term()
+        if not self._socket.closed:
+            self._socket.disable_monitor()
+            self._socket.close(linger=500)
+            self._context.term()
 
     def _guard(self) -> None:
         poller = zmq.Poller()

@@ -2,11 +2,12 @@
 
 Each start of the node opens a new file of msgpack records, written before the message leaves. A record is
 [unix time, the frame as sent, the requests that it answers, the plain values of a masked answer].
+Between them, maps say what the following messages belong to: the site, mechanism, method and privacy.
 Heartbeats are left out: they hold only whether the node is busy.
 """
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ class Sent(NamedTuple):
     frame: bytes
     requests: Sequence[str]
     plain: bytes
+    about: Mapping[str, str]
 
 
 class SentLog:
@@ -33,7 +35,12 @@ class SentLog:
             self._file = self.path.open("ab", buffering=0)
 
     def add(self, frame: bytes, requests: Sequence[str] = (), plain: bytes = b"") -> None:
-        record = msgpack.packb((time.time(), frame, requests, plain))
+        self._write(msgpack.packb((time.time(), frame, requests, plain)))
+
+    def describe(self, **about: str) -> None:
+        self._write(msgpack.packb(about))
+
+    def _write(self, record: bytes) -> None:
         try:
             while record:
                 record = record[self._file.write(record) :]
@@ -46,13 +53,17 @@ class SentLog:
 
 def read_sent(folder: Path) -> Iterator[Sent]:
     """Every whole record. A crash can cut the last one of a file short, and that message never left."""
+    about: dict[str, str] = {}
     for path in _files(folder):
         try:
             with path.open("rb") as file:
                 for record in msgpack.Unpacker(file, use_list=False):
-                    if not isinstance(record, tuple) or tuple(map(type, record)) != (float, bytes, tuple, bytes):
+                    if isinstance(record, dict):
+                        about = about | {name: str(value) for name, value in record.items()}
+                    elif isinstance(record, tuple) and tuple(map(type, record)) == (float, bytes, tuple, bytes):
+                        yield Sent._make((*record, about))
+                    else:
                         raise ValueError("not a record")
-                    yield Sent(*record)
         except (OSError, ValueError, msgpack.UnpackException):
             raise CheckError(f"{path} is damaged, so this record of sent messages is incomplete.") from None
 

@@ -107,8 +107,8 @@ def test_one_node_cannot_speak_as_another(tmp_path):
 
 def test_a_second_process_with_the_same_key(tmp_path):
     toy, joined, go = Toy(tmp_path, silence_seconds=3), threading.Event(), threading.Event()
-    coordinator = toy.coordinator(before_step=lambda step: joined.set())
-    nodes = [toy.node("a", lambda step, value: go.wait() * value), *toy.nodes("bc")]
+    coordinator = toy.coordinator(before_step=lambda step: step and joined.set())
+    nodes = [toy.node("a", lambda step, value: go.wait() * value if step else value), *toy.nodes("bc")]
     joined.wait(30)
     with pytest.raises(InUseError, match="already connected as site b"):
         toy.node("b", folder="twin").finish()

@@ -100,3 +100,13 @@ def test_continue_stops_below_the_quorum_or_a_nodes_minimum_group(masked, quorum
     toy.node("d", fails_in(1))
     with pytest.raises(PartyLostError, match="only 3 sites are connected, and 4 are needed. Missing: d"):
         coordinator.finish()
+
+
+def test_a_finished_run_serves_the_nodes_that_return_even_if_others_do_not(tmp_path):
+    toy = Toy(tmp_path, masked=True, on_loss="wait", deadline_seconds=0.5, join_seconds=3)
+    for party in [toy.coordinator(), *toy.nodes("abc")]:
+        party.finish()
+    toy = Toy(tmp_path, masked=True, on_loss="wait", deadline_seconds=0.5, join_seconds=3)
+    coordinator, nodes = toy.coordinator(), toy.nodes("ab")
+    assert [node.finish() for node in nodes] == [222, 222]
+    assert coordinator.finish()[0] == [111, 111]
