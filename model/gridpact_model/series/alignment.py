@@ -5,6 +5,7 @@ from datetime import UTC, timedelta
 
 import numpy as np
 
+from gridpact_model.clocks import fixed_zone
 from gridpact_model.horizon import Horizon
 from gridpact_model.series.by_row import intervals_by_row
 from gridpact_model.series.cells import DAY, HOUR, MINUTE, Integers, quoted
@@ -56,7 +57,7 @@ def align(reading: Reading, key: str, options: Options, horizon: Horizon, histor
     if timeline and history:
         series, edges = _own_days(series, timeline, horizon, edges - begin, int(reading.rows[0]), counter, notes)
     elif timeline:
-        series = _on_the_horizon(series, timeline, edges, notes)
+        series = _on_the_horizon(series, timeline, horizon, edges, notes)
     if timeline and counter:
         series = _rises(series, timeline, edges, options, label, notes)
     else:
@@ -75,12 +76,16 @@ def _around_samples(series: Intervals, timeline: Timeline, notes: list[str]) -> 
     return replace(series, start=series.start - late, end=series.end - late)
 
 
-def _on_the_horizon(series: Intervals, timeline: Timeline, edges: Integers, notes: list[str]) -> Intervals:
+def _on_the_horizon(
+    series: Intervals, timeline: Timeline, horizon: Horizon, edges: Integers, notes: list[str]
+) -> Intervals:
     if not timeline.zoned:
         doubt = "".join(f" ({note})" for note in timeline.notes if "can mean" in note)
+        own = fixed_zone((horizon.start.utcoffset() or timedelta()) / timedelta(hours=1))
         raise InputError(
-            f'its times have no zone{doubt}. Set timezone, here or for all files in fleet.toml: "Europe/Berlin" for a '
-            'clock that changes in summer, "UTC+1" for one that does not.'
+            f"its times have no zone{doubt}. Set timezone, here or for all files in fleet.toml: "
+            f'timezone = "{own}" if they keep the offset of the fleet\'s start, or a name such as '
+            'timezone = "Europe/Berlin" for a clock that changes in summer.'
         )
     if not timeline.typical:
         return series

@@ -49,7 +49,7 @@ DATE = (
     rf"|\d{{4}}[- /]{_WORD}[- /]\d\d?|{COMPACT_DATE}"
     rf"|{_YEAR}-[01]\d$|[01]?\d/{_YEAR}$|\d\d?/\d\d?(?= +\d\d?:|$)|\d\d\.\d\d\.(?= +\d\d?:|$)"
 )
-_DATED = re.compile(rf"{WEEKDAY}(?:{DATE})(?:$|[ T,_:Z-])|{COMPACT_DATE}(?:[0-2]\d(?:[0-5]\d){{0,2}})$")
+_DATED = re.compile(rf"{WEEKDAY}(?:{DATE})(?:$|[ T,_:Z-])|{COMPACT_DATE}(?:[0-2]\d(?::?[0-5]\d){{0,2}})$")
 _CLOCK = re.compile(r"\d\d?(?::\d\d|h\d\d\b| ?[ap]\.?m\b|h? ?[-\u2013] ?\d\d?h?$)", re.IGNORECASE)
 _NUMBER = re.compile(
     r"[-+\u2212(]?[$€£]? ?-?(?:\d{1,3}(?:[ ,.'\u2019\xa0\u202f]\d{3})+|\d*)(?:[.,]\d+|\d*\.?)(?<=[\d.])"

@@ -120,11 +120,12 @@ def _unit_above(table: Table, index: int) -> Unit | None:
         for place, cell in enumerate(row[:100]):
             if folded(cell) == f"{folded(table.names[index])} units" and below:
                 return parse_unit(below[place])
-            described = re.match(rf"(?:# )?{re.escape(table.names[index])}(?:  | ?: )", cell)
+            described = re.match(rf"(?:# ?)?(?:\d+\. )?{re.escape(table.names[index])}(?:  | ?[:=.] | in )", cell)
             if described and (unit := unit_in(cell[described.end() :])):
                 return unit
             if re.search(rf"\b(?:{_UNIT_WORD})\b(?! *\w+ *[:=])|\bin \[?(?:\S+/)?[kmg]?w", folded(cell[:300])):
                 nearby = (cell, *row[place + 1 : place + 2], *below[place : place + 1])
                 found.add(next((unit for text in nearby if (unit := unit_in(text))), None))
-    found.discard(None)
-    return found.pop() if len(found) == 1 else None
+    units = [unit for unit in found if unit]
+    units = [unit for unit in units if unit.measure is not Measure.SECONDS] or units  # that is the interval's unit
+    return units[0] if len(units) == 1 else None

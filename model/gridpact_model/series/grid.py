@@ -44,6 +44,9 @@ def split_text(text: str, separator: str) -> Grid:
     text = text.replace("\0", "")
     if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text):
         separator, text = separator or declared[1], text[declared.end() - 1 :]
+    if re.match(r'(?:"[^"\n]+[,;]""(?:[^"\n]|"")*"\n){2}', text[:20_000]):
+        # A spreadsheet that expects another separator takes each line for one cell, and saves it in quotes.
+        text = re.sub(r'(?m)^"(.*)"$', r"\1", text).replace('""', '"')
     separator = separator or _find_separator(text)
     if separator == " ":
         text = re.sub(r"(?m)^ | $", "", re.sub(r"[ \t]+", " ", text))

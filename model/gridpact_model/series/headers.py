@@ -21,14 +21,22 @@ def is_comment(row: Row) -> bool:
     return re.match(r"#(?!N/A|[A-Z/0]+[!?])|//", row[0].lstrip()) is not None
 
 
+def numbers_intervals(row: Row) -> bool:
+    """Whether a row is an empty corner and then 1, 2, 3 for the intervals of a day."""
+    filled = [text for cell in row if (text := cell.strip())]
+    return len(filled) >= 23 and not row[0].strip() and filled == [str(n + 1) for n in range(len(filled))]
+
+
 def is_header(row: Row, time_column: int | None, width: int) -> bool:
     """Whether a row can name the columns of data that fills `width` of them."""
     kinds = [kind_of(cell) for cell in row]
     filled = len(kinds) - kinds.count(Kind.EMPTY)
     if time_column is None:
-        return kinds.count(Kind.TEXT) > filled * 0.8 and filled * 2 > width
+        return (kinds.count(Kind.TEXT) > filled * 0.8 and filled * 2 > width) or numbers_intervals(row)
     if kinds[time_column] is Kind.TEXT and speaks_of_time(row[time_column]) and filled >= max(2, width - 1):
         return True  # even if meters or hours give the other columns numbers for names
+    if row[0].strip() == "HDR" and filled < width:
+        return False  # the title record of a flat file
     return kinds.count(Kind.TEXT) == filled >= (2 if kinds[time_column] is Kind.TEXT else 1)
 
 
@@ -37,6 +45,8 @@ def read_header(above: Sequence[Row], time_column: int | None, width: int) -> tu
     found: list[int] = []
     for index in reversed(range(len(above))):
         row = above[index]
+        if found and is_comment(row) and not is_comment(above[found[-1]]) and not _has_units(row):
+            break  # a remark with commas in it
         if is_header(row, time_column, width) or (_has_units(row) and not found and not is_comment(row)):
             found.append(index)
         elif found and _is_group_row(row):

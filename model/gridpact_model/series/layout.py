@@ -23,7 +23,7 @@ from gridpact_model.series.cells import (
 )
 from gridpact_model.series.grid import Grid
 from gridpact_model.series.halves import Halves
-from gridpact_model.series.headers import is_comment, is_filler, is_header, read_header
+from gridpact_model.series.headers import is_comment, is_filler, is_header, numbers_intervals, read_header
 from gridpact_model.series.table import Column, Table
 from gridpact_model.series.words import speaks_of_time
 from gridpact_runtime.errors import InputError
@@ -112,7 +112,7 @@ def _rows_with_numbers(cells: Cells) -> Mask:
         numeric = [value.replace(".", "", 1).isdecimal() or kind_of(value) is Kind.NUMBER for value in values]
         found[rest] = np.array(numeric, dtype=bool)[codes]
     for index in np.flatnonzero(found[:_PREAMBLE_ROWS]):
-        found[index] = not is_comment(cells[index])
+        found[index] = not is_comment(cells[index]) and not numbers_intervals(cells[index])
     return found
 
 

@@ -86,5 +86,5 @@ def _is_home_made(reading: Reading) -> bool:
     """Whether the file is just a header, ISO times (or none) and numbers."""
     table, roles = reading.table, reading.time_columns.roles
     iso = "date" in roles and len(roles) == 1 and re.match(r"\d{4}-\d\d-\d\d", table.sample(roles["date"])[0])
-    plain = not any(map(any, table.preamble)) and Kind.TEXT not in table.kinds
+    plain = not any(map(any, table.preamble)) and Kind.TEXT not in table.kinds and table.kinds.count(Kind.DATE) < 2
     return plain and bool(iso or not reading.time_columns.dated)

@@ -71,7 +71,7 @@ def read_column(grids: list[Grid], options: Options, fleet_zone: tzinfo | None =
         notes += timeline.notes
         check_blocks(table, timeline, options, notes)
         check_one_series(table, {index, *columns.roles.values()}, timeline, options)
-        _check_skipped_hour(table, timeline, numbers.values, options, notes)
+        _check_skipped_hour(table, timeline, numbers.values, options, convention, notes)
     if convention.remark and unit and "/m" in unit.text and not options.stamp:
         notes.append(f"this is a file of {convention.publisher}: {convention.remark}")
     return Reading(table, index, numbers.values, unit, columns, timeline, convention, notes + numbers.notes)
@@ -93,13 +93,18 @@ def _value_column(table: Table, columns: TimeColumns, name: str) -> int:
     return numeric[0]
 
 
-def _check_skipped_hour(table: Table, timeline: Timeline, values: Array, options: Options, notes: list[str]) -> None:
+def _check_skipped_hour(
+    table: Table, timeline: Timeline, values: Array, options: Options, convention: Convention, notes: list[str]
+) -> None:
     """A value in an hour that does not exist means that the zone is wrong, and with it all of the summer."""
     skipped = ~timeline.exists & ~np.isnan(values)
     if not skipped.any() and timeline.exists.any():
         return
     assert timeline.zone is not None
     rows = rows_named(table.numbers[skipped if skipped.any() else ~skipped])
+    if convention.pads_spring and timeline.exists.any():
+        notes.append(f"{rows} left out: {convention.publisher} fills an hour that does not exist in {timeline.zone}")
+        return
     if options.fill and not values[skipped].any() and timeline.exists.any():
         notes.append(f"{rows} left out: zero, at a time that does not exist in {timeline.zone}")
         return

@@ -10,7 +10,7 @@ from gridpact_model.series.headerless import epw_table, nem12_table
 from gridpact_model.series.layout import find_blocks
 from gridpact_model.series.options import Options
 from gridpact_model.series.table import Table
-from gridpact_model.series.wide import unfold_days
+from gridpact_model.series.wide import row_as_column, unfold_days
 from gridpact_runtime.errors import InputError
 
 
@@ -24,7 +24,8 @@ def select_table(grids: list[Grid], options: Options) -> tuple[Grid, Table]:
     elif options.column:
         blocks = [block for block in blocks if block.matches(options.column)] or blocks[:1]
     key = (tuple(int(block.blocks[0]) for block in blocks), options.where)
-    return grid, grid.keep(key, lambda: _filtered(_joined(blocks), options, grid.notes))
+    table = grid.keep(key, lambda: _filtered(_joined(blocks), options, grid.notes))
+    return grid, row_as_column(table, options.column)
 
 
 def describe_blocks(blocks: list[Table]) -> str:

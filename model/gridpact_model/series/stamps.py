@@ -70,6 +70,7 @@ _CLOCK = re.compile(
     r"(?!\d) ?(?:(?P<half>[ap])\.? ?m\b\.?)? ?(?:Uhr|uur|DST|[ABX*](?![a-z]))? ?(?P<zone>.*)",
     re.IGNORECASE,
 )
+_ZONE = re.compile(r"|\(?(?:[A-Za-z]{1,5}|[A-Za-z]+/[\w/]+)\)?|\(?(?:UTC|GMT)? ?[+-]\d.*")
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,7 @@ class Stamps:
     date_codes: Integers
     clock: Integers  # since midnight; 24:00 is a whole day
     offset: Array  # NaN where none is written
+    zones: frozenset[str]  # as written; empty text where a stamp has none
     unknown_zone: str  # a zone that is written, but cannot be told from others of that name
 
 
@@ -97,7 +99,7 @@ def read_stamps(halves: Halves, numbers: Integers) -> Stamps:
         clocks.append(parts[0])
         zones.append(parts[1])
     offsets, unknown = read_offsets(zones)
-    return Stamps(dates, date_codes[head_codes], np.array(clocks)[codes], offsets[codes], unknown)
+    return Stamps(dates, date_codes[head_codes], np.array(clocks)[codes], offsets[codes], frozenset(zones), unknown)
 
 
 def read_offsets(zones: list[str]) -> tuple[Array, str]:
@@ -117,7 +119,7 @@ def read_offsets(zones: list[str]) -> tuple[Array, str]:
 def read_clock(text: str) -> tuple[int, str] | None:
     """The time since midnight, and the zone written after it."""
     match = _CLOCK.fullmatch(tidy(text))
-    if not match or not re.fullmatch(r"|\(?[A-Za-z]{1,5}\)?|[A-Za-z]+/[\w/]+|\(?(?:UTC|GMT)? ?[+-]\d.*", match["zone"]):
+    if not match or not _ZONE.fullmatch(match["zone"]):
         return None
     packed = match["packed"] or ""
     hour, minute = int(match["hour"] or packed[:2] or 0), int(match["minute"] or packed[2:4] or 0)

@@ -25,7 +25,9 @@ _CHANGING = {
     "America/Los_Angeles": "PST PDT PPT Pacific",
 }
 _WINTER = ("CET", "MEZ", "EET", "WET", "EST", "MST", "PST")
-_ZONE_LABEL = re.compile(r"(?:time ?_?zone|zeitzone|tijdzone|fuseau horaire|tz|utc offset)\b[:= ]*(.*)", re.IGNORECASE)
+_ZONE_LABEL = re.compile(
+    r"(?:time ?_?zone|time reference|zeitzone|tijdzone|fuseau horaire|tz|utc offset)\b[:= ]*(.*)", re.IGNORECASE
+)
 _TIMES_IN = re.compile(
     r"\b(?:times?|timestamps|dates|zeiten|zeitangaben)\b[^,]{0,60}?\b(?:in|are) ([^,]*)", re.IGNORECASE
 )
@@ -79,6 +81,7 @@ def zones_in(text: str) -> list[tzinfo]:
     match = re.search(r"(?:UTC|GMT) ?[+-]\d[\d:]*|[A-Z][a-z]+/[A-Z]\w+(?:/\w+)?|^[+-]\d\d:?\d\d$", text)
     if match and (zone := zone_named(match[0])):
         return [zone]
+    text = re.sub(r"\(UT\)", "UTC", text)
     names = {word.upper() for word in re.findall(r"[A-Z]{2,}(?![a-z])|[A-Z]?[a-z]+", text)}
     for key, spellings in _CHANGING.items():
         if found := names & set(spellings.upper().split()) - ({"ET", "EST", "WEST"} - set(re.findall(r"[A-Z]+", text))):
@@ -100,6 +103,9 @@ def zones_above(table: Table) -> list[tzinfo]:
 
 def _stated_zones(table: Table) -> Iterator[str]:
     rows = table.preamble
+    details = " ".join(row[0] for row in rows[:10])
+    if solar := re.search(r"NASA/POWER.* in LST .*?[Ll]ongitude +(-?\d{1,3}(?:\.\d+)?)", details):
+        yield str(round(float(solar[1]) / 15))  # solar time, to the nearest hour
     for row, below in zip(rows, (*rows[1:], ()), strict=False):
         labels = [folded(cell).lstrip("# ") for cell in row]
         if "utc_offset_seconds" in labels and below:  # one offset for the whole file, whatever zone it names

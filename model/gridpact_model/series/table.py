@@ -44,6 +44,7 @@ class Table:
     preamble: tuple[tuple[str, ...], ...] = ()
     separator: str = ""
     notes: tuple[str, ...] = ()
+    unfolded: bool = False  # whether the file has a column for each interval
     halved: dict[int, Halves] = field(default_factory=dict)  # columns of `cells` that are already cut up
 
     def __len__(self) -> int:

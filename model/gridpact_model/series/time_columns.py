@@ -10,6 +10,7 @@ from gridpact_model.series.words import edge_of, names_only, speaks_of_time, wor
 from gridpact_runtime.errors import InputError
 
 _PARTS = {"year": words.YEAR, "month": words.MONTH, "day": words.DAY, "day of year": words.DAY_OF_YEAR}
+_ZONE_NAME = re.compile(r"(?i)(?:time|zeit|tijd)?[ _]?zone(?: von)?|tz|(?:utc|gmt|tz)[ _]?offset")
 _CLOCK_IN_STAMP = re.compile(r"(?:[ T:]|^\d{8})(\d\d?(?:[:.h]?\d\d)?(?: ?[AP]M)?)(?:\D|\d\d$|$)")
 
 
@@ -63,7 +64,7 @@ def find_time_columns(table: Table, chosen: tuple[str, ...]) -> TimeColumns:
     if chosen and not TimeColumns(roles).dated:
         raise InputError(f"time names {listed([quoted(name) for name in chosen])}, where no dates are found.")
     for index, name in enumerate(names):
-        if re.fullmatch(r"(?i)(?:time)?[ _]?zone|tz|(?:utc|gmt|tz)[ _]?offset", name) and _holds_zones(table, index):
+        if _ZONE_NAME.fullmatch(name) and _holds_zones(table, index):
             roles["zone"] = index
         elif re.search(r"(?i)dst ?flag|repeated ?hour", name):
             roles["repeat"] = index

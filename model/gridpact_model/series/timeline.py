@@ -59,7 +59,7 @@ def build_timeline(
         years_apart = shift * (not wall.yearless)
         wall = replace(wall, day=wall.day - shift, end=wall.end and replace(wall.end, day=wall.end.day - shift))
     written = not np.isnan(wall.offset).any()
-    label = columns.label(table, "date", "serial", "clock", "hour")
+    label = columns.label(table, "date", "serial", "clock", "hour") + wall.closing_zone
     choices = ZoneChoices(options.timezone, convention, fleet_zone)
     zones = [] if written else choose_zones(table, label, wall.written_zone, choices, notes)
     if years_apart is not None and zones and zones[-1].utcoffset(None) is None:
@@ -90,9 +90,9 @@ def _edge(wall: WallTimes, step: int, table: Table, columns: TimeColumns, option
         return wall.edge
     if edge := options.stamp or wall.edge:
         return edge
-    if known.stamp:
-        wall.notes.append(f"each time is the {known.stamp} of its interval, as {known.publisher} gives it")
-        return known.stamp
+    if edge := (step < HOUR and known.short_stamp) or known.stamp:
+        wall.notes.append(f"each time is the {edge} of its interval, as {known.publisher} gives it")
+        return edge
     name = columns.label(table, "date", "serial", "clock")
     if (wall.clock == DAY).any() and not (wall.clock == 0).any():
         return "end"

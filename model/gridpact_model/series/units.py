@@ -39,6 +39,7 @@ _SPELLINGS = (
     (r"mega[- ]?(?=watt)", "M"),
     (r"giga[- ]?(?=watt)", "G"),
     (r"watt[- ]?(?:hours?|stunden?|uur|heures?)|(?-i:(?<=[kKMG])W[ .·-]h\b)|whrs?(?![a-z])", "Wh"),
+    (r"(?<=[kmg])whs\b", "Wh"),
     (r"watts?(?![a-z])|Вт", "W"),
     (r"к(?=W)", "k"),
     (r"\u041c(?=W)", "M"),
@@ -67,7 +68,15 @@ PRICED = r"(?i)pri[cjxs]|pre[icz]|tari|lmp|rate|cost|cena|hinta"
 _NOT_REAL_POWER = re.compile(r"(?<![a-z])(?:[km]va(?:rh?|h)?|varh|therms?|mmbtu|m\^?3|gj)(?![a-z])", re.IGNORECASE)
 _WHOLE_UNITS = {
     Measure.NUMBER: {"%": "1/100", "percent": "1/100", "pct": "1/100", "pu": "1", "p.u.": "1", "share": "1"},
-    Measure.SPEED: {"m/s": "1", "m s": "1", "km/h": "5/18", "km h": "5/18", "kmh": "5/18", "kph": "5/18"}
+    Measure.SPEED: {
+        "m/s": "1",
+        "m s": "1",
+        "0.1 m/s": "1/10",
+        "km/h": "5/18",
+        "km h": "5/18",
+        "kmh": "5/18",
+        "kph": "5/18",
+    }
     | {"mph": "0.44704", "mp/h": "0.44704", "kn": "463/900", "kt": "463/900", "knots": "463/900"},
     Measure.SECONDS: {"s": "1", "seconds": "1", "ms": "1/1000"},
     Measure.RATE: {"rps": "1", "1/s": "1", "1/min": "1/60", "rpm": "1/60", "1/h": "1/3600"},

@@ -46,6 +46,7 @@ class WallTimes:
     end: "WallTimes | None" = None
     repeat: Mask | None = None  # the second pass through the hour that occurs twice
     written_zone: str = ""
+    closing_zone: str = ""  # written once for a whole interval, as in "00:00 - 01:00 (CET)"
     yearless: bool = False
     notes: list[str] = field(default_factory=list)
 
@@ -78,7 +79,8 @@ def read_wall_times(table: Table, columns: TimeColumns, options: Options, conven
     elif stamps.keys() & {"end date", "end clock"}:
         end = _combined(days.get("end date", wall.day), stamps, "end date", "end clock")
         past_midnight = (end.clock < wall.clock - 2 * HOUR) & (end.day == wall.day)
-        wall = replace(wall, edge="start", end=replace(end, day=end.day + DAY * past_midnight))
+        end = replace(end, day=end.day + DAY * past_midnight)
+        wall = _with_closing_zone(replace(wall, edge="start"), end, stamps.get("end clock") or stamps["end date"])
     else:
         wall = _with_true_midnights(wall, "clock" in roles)
     if "zone" in roles:
@@ -87,6 +89,15 @@ def read_wall_times(table: Table, columns: TimeColumns, options: Options, conven
     if "repeat" in roles:
         wall = replace(wall, repeat=np.array([folded(c) in ("y", "true", "1") for c in table.column(roles["repeat"])]))
     return replace(wall, yearless=bool(wall.day.max() < (date(NO_YEAR + 1, 1, 1) - _EPOCH).days * DAY))
+
+
+def _with_closing_zone(wall: WallTimes, end: WallTimes, closing: Stamps) -> WallTimes:
+    """A zone after the end of every interval, with none after its start, is the zone of both."""
+    if "" in closing.zones or wall.written_zone or not np.isnan(wall.offset).all():
+        return replace(wall, end=end)
+    if any(re.search(r"\d", zone) for zone in closing.zones):
+        return replace(wall, end=end, offset=end.offset)
+    return replace(wall, end=replace(end, offset=wall.offset), closing_zone=" " + " ".join(sorted(closing.zones)))
 
 
 def _with_true_midnights(wall: WallTimes, own_column: bool) -> WallTimes:
