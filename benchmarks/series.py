@@ -1,6 +1,6 @@
 """How fast data files are read, against pandas reading the clean file and parsing its times.
 
-Run with `python benchmarks/series.py`. Each figure is the least processor time of several interleaved runs.
+Run with `python -m benchmarks.series`. Each figure is the least processor time of several interleaved runs.
 """
 
 import multiprocessing

@@ -111,6 +111,15 @@ def factorize(items: Iterable[T]) -> tuple[list[T], Integers]:
     return list(places), codes
 
 
+def compact(codes: Integers, size: int) -> tuple[Integers, Integers]:
+    """The codes below `size` that occur, and each row's place among them."""
+    if size > 4 * len(codes) + 10**5:
+        return np.unique(codes, return_inverse=True)
+    occurs = np.zeros(size, dtype=bool)
+    occurs[codes] = True
+    return np.flatnonzero(occurs), (np.cumsum(occurs) - 1)[codes]
+
+
 def sample_of(length: int, size: int = 150) -> Integers:
     """Row indices spread over a table, out of step with any pattern that repeats in it."""
     if length <= size:

@@ -7,11 +7,12 @@ A year of minutes has half a million stamps, but cut at their first colon they a
 import re
 from collections import Counter
 from dataclasses import dataclass, replace
-from operator import itemgetter
+from itertools import pairwise
 
 import numpy as np
 
 from gridpact_model.series.cells import Integers, Kind, factorize, kind_of, sample_of
+from gridpact_model.series.slices import factorize_slices
 
 Mark = tuple[str, int]  # what stands between the two times of an interval, and how often it occurs before that
 _BETWEEN = re.compile(r"\s+(?:[-\u2013\u2014~/]|to|bis|tot|à|a|till?)\s+|[-\u2013~/]")
@@ -91,8 +92,8 @@ def _cut_all(cells: list[str], usual: str, mark: Mark | None) -> tuple[list[list
     bounds = np.cumsum([len(piece + joint) for piece, joint in zip(model, joints, strict=True)]) - len(usual)
     edges = [None, *bounds[:-1].tolist(), None]
     pieces, codes, odd = [], [], np.full(len(cells), not all(model))
-    for place, joint in enumerate(joints):
-        distinct, chosen = factorize(map(itemgetter(slice(edges[place], edges[place + 1])), cells))
+    sliced = factorize_slices(cells, [slice(*pair) for pair in pairwise(edges)], len(usual))
+    for place, (joint, (distinct, chosen)) in enumerate(zip(joints, sliced, strict=True)):
         pieces.append([piece.removesuffix(joint) for piece in distinct])
         codes.append(chosen)
         outline = _outline(model[place] + joint, mark, is_head=place % 2 == 0)

@@ -15,6 +15,7 @@ from gridpact_model.series.cells import (
     SECOND,
     WEEKDAY,
     Integers,
+    compact,
     factorize,
     quoted,
     rows_named,
@@ -131,15 +132,6 @@ def read_clock(text: str) -> tuple[int, str] | None:
     if minute > 59 or second >= 61 or hour > 24 or (hour == 24 and minute + second > 0):
         return None
     return hour * HOUR + minute * MINUTE + round(second * SECOND), match["zone"]
-
-
-def compact(codes: Integers, size: int) -> tuple[Integers, Integers]:
-    """The codes below `size` that occur, and each row's place among them."""
-    if size > 4 * len(codes) + 10**5:
-        return np.unique(codes, return_inverse=True)
-    occurs = np.zeros(size, dtype=bool)
-    occurs[codes] = True
-    return np.flatnonzero(occurs), (np.cumsum(occurs) - 1)[codes]
 
 
 def _split_head(head: str) -> tuple[str, str]:

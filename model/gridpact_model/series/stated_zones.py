@@ -81,7 +81,7 @@ def zones_in(text: str) -> list[tzinfo]:
     match = re.search(r"(?:UTC|GMT) ?[+-]\d[\d:]*|[A-Z][a-z]+/[A-Z]\w+(?:/\w+)?|^[+-]\d\d:?\d\d$", text)
     if match and (zone := zone_named(match[0])):
         return [zone]
-    text = re.sub(r"\(UT\)", "UTC", text)
+    text = text.replace("(UT)", "UTC")
     names = {word.upper() for word in re.findall(r"[A-Z]{2,}(?![a-z])|[A-Z]?[a-z]+", text)}
     for key, spellings in _CHANGING.items():
         if found := names & set(spellings.upper().split()) - ({"ET", "EST", "WEST"} - set(re.findall(r"[A-Z]+", text))):

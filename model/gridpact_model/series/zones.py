@@ -6,8 +6,7 @@ from datetime import datetime, timedelta, tzinfo
 import numpy as np
 
 from gridpact_model.clocks import fixed_zone
-from gridpact_model.series.cells import DAY, HOUR, Integers, Mask
-from gridpact_model.series.stamps import compact
+from gridpact_model.series.cells import DAY, HOUR, MINUTE, Integers, Mask, compact
 
 MICROSECOND = timedelta(microseconds=1)
 EPOCH = datetime(1970, 1, 1)
@@ -42,7 +41,8 @@ def offsets_at(wall: Integers, zone: tzinfo) -> tuple[Integers, Integers]:
     morning = look_up(days - 3 * HOUR, 0)
     before, after = morning[codes], morning[codes]
     changing = np.flatnonzero((morning != look_up(days + DAY + 3 * HOUR, 0))[codes])
-    times, places = np.unique(wall[changing], return_inverse=True)
+    # Clocks change on the quarter hour.
+    times, places = np.unique(wall[changing] - wall[changing] % (15 * MINUTE), return_inverse=True)
     before[changing], after[changing] = look_up(times, 0)[places], look_up(times, 1)[places]
     return before, after
 
