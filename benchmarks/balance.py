@@ -103,6 +103,7 @@ def speed(scratch: Path) -> None:
         "100,000 generators, 16 sites | fleet | cvxpy with Clarabel | ratio",
         f"median slot, ms | {done.slot_ms:.1f} | {wall_ms:,.0f} | {wall_ms / done.slot_ms:.0f}",
         f"mean slot, ms | {done.mean_slot_ms:.1f} | | {wall_ms / done.mean_slot_ms:.0f}",
+        f"median slot beside the solver's CPU, ms | {done.slot_ms:.1f} | {cpu_ms:,.0f} | {cpu_ms / done.slot_ms:.0f}",
         f"CPU for a slot over all processes, ms | {done.cpu_ms:.1f} | {cpu_ms:,.0f} | {cpu_ms / done.cpu_ms:.0f}",
         f"of which the journal, ms | {journal_ms:.1f} | | adds {journal_ms / (done.cpu_ms - journal_ms):.0%}",
         f"worst difference in a slot's objective | {worst:.0e} | | ",

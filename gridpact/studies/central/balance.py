@@ -6,6 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from gridpact.studies.central.days import solve
 from gridpact_model.balance import Operator, Rules
 from gridpact_model.units import Batteries
 from gridpact_runtime.arrays import Array
@@ -154,9 +155,5 @@ class CentralSlots:
 
 
 def solve_or_fail(problem: Any, tolerance: float) -> None:
-    try:
-        problem.solve(solver=cp.CLARABEL, tol_gap_abs=tolerance, tol_gap_rel=tolerance, tol_feas=tolerance)
-    except cp.SolverError as error:
-        raise SolverError(f"The central solve failed: {error}") from None
-    if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-        raise SolverError(f"The central solve ended as {problem.status}.")
+    if not np.isfinite(solve(problem, tolerance)):
+        raise SolverError("The central solve found no way to balance a slot.")
