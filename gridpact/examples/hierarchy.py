@@ -6,7 +6,16 @@ import numpy as np
 from numpy.random import Generator
 
 from gridpact.examples import Size, profiles
-from gridpact.examples.writing import START, column, fleet_header, refuse_units, site_names, write_series, write_text
+from gridpact.examples.writing import (
+    START,
+    battery_table,
+    column,
+    fleet_header,
+    refuse_units,
+    site_names,
+    write_series,
+    write_text,
+)
 from gridpact_model.horizon import Horizon
 from gridpact_runtime.arrays import Array
 
@@ -75,14 +84,7 @@ max_kw = {columns["load_kw"].max() * (1.5 if windy else 0.5):.0f}
 cost_per_kwh = {random.uniform(0.12, 0.2):.3f}
 cost_per_kw2h = {random.uniform(3e-4, 8e-4):.5f}
 
-[battery]
-capacity_kwh = {capacity_kwh}
-min_kwh = {capacity_kwh // 10}
-initial_kwh = {capacity_kwh // 2}
-charge_kw = {capacity_kwh // 3}
-discharge_kw = {capacity_kwh // 3}
-charge_efficiency = 0.95
-discharge_efficiency = 0.95
+{battery_table(capacity_kwh, capacity_kwh // 2)}
 wear_per_kwh = 0.01
 """
     write_text(folder / "site.toml", text)

@@ -11,7 +11,15 @@ from gridpact.examples import Size, profiles
 from gridpact.examples.history import HISTORY_DAYS, Region, one_day
 from gridpact.examples.tariff import flexible_load
 from gridpact.examples.trade import NETWORK_CHARGE
-from gridpact.examples.writing import column, fleet_header, refuse_units, site_names, write_series, write_text
+from gridpact.examples.writing import (
+    battery_table,
+    column,
+    fleet_header,
+    refuse_units,
+    site_names,
+    write_series,
+    write_text,
+)
 from gridpact_model.horizon import Horizon
 
 
@@ -56,14 +64,7 @@ wind_cost_per_kw = 1700
 wind_max_kw = 2000
 wind_yield = {column("yields.csv", "wind_yield")}
 
-[battery]
-capacity_kwh = {capacity_kwh}
-min_kwh = {capacity_kwh // 10}
-initial_kwh = {capacity_kwh // 2}
-charge_kw = {capacity_kwh // 3}
-discharge_kw = {capacity_kwh // 3}
-charge_efficiency = 0.95
-discharge_efficiency = 0.95
+{battery_table(capacity_kwh, capacity_kwh // 2)}
 wear_per_kwh = 0.01
 {flexible_load("cooling", columns, day, random)}"""
     write_series(folder / "meter.csv", day, columns)

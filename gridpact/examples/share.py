@@ -7,7 +7,16 @@ import numpy as np
 from numpy.random import Generator
 
 from gridpact.examples import Size, profiles
-from gridpact.examples.writing import START, column, fleet_header, refuse_units, site_names, write_series, write_text
+from gridpact.examples.writing import (
+    START,
+    battery_table,
+    column,
+    fleet_header,
+    refuse_units,
+    site_names,
+    write_series,
+    write_text,
+)
 from gridpact_model.horizon import Horizon
 from gridpact_runtime.arrays import Array
 
@@ -52,13 +61,6 @@ def _write_site(folder: Path, horizon: Horizon, random: Generator, windy: bool) 
     series = "".join(f"{key} = {column('meter.csv', key)}\n" for key in columns)
     text = f"""# Private: only this site's node reads this file. Only the online methods use the forecasts.
 {series}
-[battery]
-capacity_kwh = {capacity_kwh}
-min_kwh = {capacity_kwh // 10}
-initial_kwh = {round(capacity_kwh * random.uniform(0.2, 0.5))}
-charge_kw = {capacity_kwh // 3}
-discharge_kw = {capacity_kwh // 3}
-charge_efficiency = 0.92
-discharge_efficiency = 0.92
+{battery_table(capacity_kwh, round(capacity_kwh * random.uniform(0.2, 0.5)), 0.92)}
 """
     write_text(folder / "site.toml", text)

@@ -5,7 +5,16 @@ from pathlib import Path
 from numpy.random import Generator
 
 from gridpact.examples import Size, profiles
-from gridpact.examples.writing import START, column, fleet_header, refuse_units, site_names, write_series, write_text
+from gridpact.examples.writing import (
+    START,
+    battery_table,
+    column,
+    fleet_header,
+    refuse_units,
+    site_names,
+    write_series,
+    write_text,
+)
 from gridpact_model.horizon import Horizon
 
 NETWORK_CHARGE = 0.16
@@ -37,14 +46,7 @@ renewable_kw = {column("meter.csv", "renewable_kw")}
 import_limit_kw = 1200
 export_limit_kw = 300
 
-[battery]
-capacity_kwh = {capacity_kwh}
-min_kwh = {capacity_kwh // 10}
-initial_kwh = {round(capacity_kwh * random.uniform(0.3, 0.6))}
-charge_kw = {capacity_kwh // 3}
-discharge_kw = {capacity_kwh // 3}
-charge_efficiency = 0.95
-discharge_efficiency = 0.95
+{battery_table(capacity_kwh, round(capacity_kwh * random.uniform(0.3, 0.6)))}
 wear_per_kwh = 0.01
 """
     for load in ("cooling", "pumps", "vehicles"):

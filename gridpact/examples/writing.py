@@ -42,6 +42,17 @@ def column(file: str, name: str) -> str:
     return f'{{ file = "{file}", column = "{name}" }}'
 
 
+def battery_table(capacity_kwh: int, initial_kwh: int, efficiency: float = 0.95) -> str:
+    return f"""[battery]
+capacity_kwh = {capacity_kwh}
+min_kwh = {capacity_kwh // 10}
+initial_kwh = {initial_kwh}
+charge_kw = {capacity_kwh // 3}
+discharge_kw = {capacity_kwh // 3}
+charge_efficiency = {efficiency}
+discharge_efficiency = {efficiency}"""
+
+
 def write_text(path: Path, text: str) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(text, encoding="utf-8")

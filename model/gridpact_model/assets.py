@@ -1,11 +1,12 @@
 """The equipment and the market that mechanisms share, as read from the files."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
 
-from gridpact_model.section import Section
+from gridpact_model.section import Section, shown
 from gridpact_runtime.arrays import Array
 
 
@@ -142,3 +143,20 @@ def read_market(fleet: Section, other_keys: tuple[str, ...] = ()) -> Market:
     rule = "must be at most buy_price, or buying and selling at once would earn money. Check both and their units"
     section.require("sell_price", market.sell_price <= market.buy_price, rule, market.sell_price)
     return market
+
+
+def read_ends(connection: Section, sites: Sequence[str]) -> list[str]:
+    """The two sites that a line or link joins."""
+    example = 'the names of two different sites, such as ["harbour", "campus"]'
+    names = connection.raw("between", example)
+    if not isinstance(names, list) or len(names) != 2:
+        connection.fail("between", f"is {shown(names)}, but must be {example}.")
+    for name in names:
+        if name not in sites:
+            connection.fail(
+                "between", f"names {shown(name)}, which sites does not list. It lists {shown(list(sites))}."
+            )
+    if names[0] == names[1]:
+        connection.fail("between", f"names {shown(names[0])} twice, but must be {example}.")
+    connection.remember("between", names)
+    return names

@@ -58,6 +58,8 @@ class FleetFile:
         """A site's private file. Only its node opens it, or someone who holds all the files."""
         self.require_site(name)
         section = self._open(self.path.parent / "sites" / name / "site.toml")
+        if not section.values:
+            section.source.notices.append(f"{section.source.path} is empty, so this site has no load and no equipment.")
         known = {"privacy", *self.mechanism.site_keys}
         if not known.issuperset(section.values):
             # One site file serves several mechanisms.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridpact_model.assets import Battery, read_battery, read_efficiency
+from gridpact_model.assets import Battery, read_battery, read_efficiency, read_ends
 from gridpact_model.fleet_file import FleetFile
 from gridpact_model.section import Section, shown
 from gridpact_runtime.arrays import Array
@@ -105,7 +105,7 @@ def read_network(fleet: FleetFile) -> Network:
     joined: set[frozenset[str]] = set()
     for line in fleet.section.tables("lines"):
         line.allow(_LINE_KEYS)
-        first, second = _read_ends(line, fleet.sites, joined)
+        first, second = _read_new_pair(line, fleet.sites, joined)
         efficiency, cost = read_efficiency(line, "efficiency"), line.number("cost_per_kw2h", 0.0, minimum=0)
         out = efficiency, cost
         back = (
@@ -126,20 +126,11 @@ def read_network(fleet: FleetFile) -> Network:
     return Network(macrogrid, tuple(places), Feeders(*feeders), tuple(links), price_max)
 
 
-def _read_ends(line: Section, sites: tuple[str, ...], joined: set[frozenset[str]]) -> tuple[str, str]:
-    example = 'two site names, such as ["harbour", "campus"]'
-    ends = line.raw("between", example)
-    if not isinstance(ends, list) or len(ends) != 2:
-        line.fail("between", f"is {shown(ends)}, but must be {example}.")
-    for end in ends:
-        if end not in sites:
-            line.fail("between", f"names {shown(end)}, which sites does not list. It lists {shown(list(sites))}.")
-    if ends[0] == ends[1]:
-        line.fail("between", f"joins {shown(ends[0])} to itself. Name two different sites.")
+def _read_new_pair(line: Section, sites: tuple[str, ...], joined: set[frozenset[str]]) -> tuple[str, str]:
+    ends = read_ends(line, sites)
     if frozenset(ends) in joined:
         line.fail("between", "repeats an earlier line. One line carries both directions: see return_efficiency.")
     joined.add(frozenset(ends))
-    line.remember("between", ends)
     return ends[0], ends[1]
 
 

@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from gridpact_model.section import Section, shown
+from gridpact_model.assets import read_ends
+from gridpact_model.section import Section
 from gridpact_runtime.arrays import Array
 
 
@@ -80,7 +81,7 @@ def read_network(fleet: Section, sites: Sequence[str]) -> Network:
     ends, losses, limits = [], [], []
     for line in fleet.tables("lines"):
         line.allow(("between", "resistance_ohm", "voltage_kv", "limit_kw"))
-        ends.append([numbers[site] for site in _read_ends(line, sites)])
+        ends.append([numbers[site] for site in read_ends(line, sites)])
         loss_per_kw = line.number("resistance_ohm", minimum=0) / (1000 * line.number("voltage_kv", minimum=1e-6) ** 2)
         losses.append(loss_per_kw)
         useful_kw = 0.5 / loss_per_kw if loss_per_kw else np.inf
@@ -91,17 +92,3 @@ def read_network(fleet: Section, sites: Sequence[str]) -> Network:
         np.array(losses).reshape(-1, 1),
         np.array(limits).reshape(-1, fleet.horizon.slots),
     )
-
-
-def _read_ends(line: Section, sites: Sequence[str]) -> list[str]:
-    example = 'the names of two sites, such as ["harbour", "campus"]'
-    names = line.raw("between", example)
-    if not isinstance(names, list) or len(names) != 2:
-        line.fail("between", f"is {shown(names)}, but must be {example}.")
-    for name in names:
-        if name not in sites:
-            line.fail("between", f"names {shown(name)}, which sites does not list. It lists {shown(list(sites))}.")
-    if names[0] == names[1]:
-        line.fail("between", f"names {shown(names[0])} twice, but a line joins two different sites.")
-    line.remember("between", names)
-    return names

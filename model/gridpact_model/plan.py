@@ -4,7 +4,15 @@ import math
 from dataclasses import dataclass
 
 from gridpact_model import plan_messages
-from gridpact_model.assets import Battery, FlexibleLoad, read_battery, read_efficiency, read_flexible_loads, read_grid
+from gridpact_model.assets import (
+    Battery,
+    FlexibleLoad,
+    read_battery,
+    read_efficiency,
+    read_ends,
+    read_flexible_loads,
+    read_grid,
+)
 from gridpact_model.fleet_file import FleetFile
 from gridpact_model.mechanism import Mechanism
 from gridpact_model.plants import PLANT_KEYS, Plant, read_plants
@@ -69,17 +77,11 @@ def _read_links(fleet: FleetFile) -> dict[str, dict[str, float]]:
     links: dict[str, dict[str, float]] = {name: {} for name in fleet.sites}
     for link in fleet.section.tables("links"):
         link.allow(("between", "efficiency"))
-        ends = link.raw("between", example := 'two different sites, such as ["harbour", "campus"]')
-        if not isinstance(ends, list) or len(ends) != 2 or ends[0] == ends[1]:
-            link.fail("between", f"is {shown(ends)}, but must be {example}.")
-        for end in ends:
-            if end not in fleet.sites:
-                link.fail("between", f"names {shown(end)}, which is not in sites: {shown(list(fleet.sites))}.")
+        ends = read_ends(link, fleet.sites)
         if ends[1] in links[ends[0]]:
             link.fail(
                 "between", f"links {shown(ends[0])} and {shown(ends[1])} again. A link works both ways: keep one."
             )
-        link.remember("between", ends)
         links[ends[0]][ends[1]] = links[ends[1]][ends[0]] = read_efficiency(link, "efficiency")
     return links
 

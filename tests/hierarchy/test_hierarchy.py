@@ -238,9 +238,9 @@ def test_a_microgrid_with_no_lines_runs_as_an_island_with_a_notice(tmp_path):
     ("change", "words"),
     [
         ({"lines": [line("a", "c")]}, r"lines\[0\].between names c, which sites does not list"),
-        ({"lines": [line("a", "a")]}, "to itself"),
+        ({"lines": [line("a", "a")]}, "names a twice"),
         ({"lines": [line("a", "b"), line("b", "a")]}, r"lines\[1\].between repeats"),
-        ({"lines": [{"between": "a"}]}, "must be two site names"),
+        ({"lines": [{"between": "a"}]}, "must be the names of two different sites"),
         ({"lines": [line("a", ["b"])]}, "which sites does not list"),
         ({"lines": [line("a", "b", efficiency=95)]}, "Write 95% as 0.95"),
         ({"lines": [line("a", "b", resistance_ohm=1)]}, "resistance_ohm is not a known key"),

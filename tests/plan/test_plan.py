@@ -138,8 +138,8 @@ def test_discounting_is_by_the_year():
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({"links": [{"between": ["hill", "twon"]}]}, r"links\[0\].between names twon, which is not in sites"),
-        ({"links": [{"between": ["hill", "hill"]}]}, "must be two different sites"),
+        ({"links": [{"between": ["hill", "twon"]}]}, r"links\[0\].between names twon, which sites does not list"),
+        ({"links": [{"between": ["hill", "hill"]}]}, "names hill twice"),
         ({"links": [*CHAIN, {"between": ["town", "hill"]}]}, r"links\[2\].between links town and hill again"),
         ({"links": [{"between": ["hill", "town"], "efficiency": 95}]}, "Write 95% as 0.95"),
         ({"plan": {"scenarios": 3}}, "plan.scenarios is 3, but history_days is only 2"),

@@ -13,7 +13,7 @@ from tests.support import gridpact, summary_of
     [
         ([1, 1], line("a", "z"), r"lines\[0\].between names z, which sites does not list"),
         ([1, 1], line("a", "a"), "names a twice"),
-        ([1, 1], line("a", "b") | {"between": "a"}, "must be the names of two sites"),
+        ([1, 1], line("a", "b") | {"between": "a"}, "must be the names of two different sites"),
         ([1, 1], line("a", "b", -1), "resistance_ohm is -1000"),
         ([1, 1], line("a", "b") | {"voltage_kv": 0}, "voltage_kv is 0"),
         ([1, 1], line("a", "b", limit_mw=3), "Did you mean limit_kw"),
