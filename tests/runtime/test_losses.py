@@ -110,3 +110,12 @@ def test_a_finished_run_serves_the_nodes_that_return_even_if_others_do_not(tmp_p
     coordinator, nodes = toy.coordinator(), toy.nodes("ab")
     assert [node.finish() for node in nodes] == [222, 222]
     assert coordinator.finish()[0] == [111, 111]
+
+
+def test_a_site_returns_with_a_rotated_key(tmp_path):
+    toy = Toy(tmp_path, masked=True, on_loss="wait")
+    coordinator, others = toy.coordinator(3), toy.nodes("bc")
+    toy.node("a", fails_in(1)).join()
+    toy.keys.generate("a")
+    assert [node.finish() for node in (toy.node("a"), *others)] == [333] * 3
+    assert coordinator.finish()[0] == [111] * 3
