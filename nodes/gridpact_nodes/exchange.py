@@ -39,6 +39,7 @@ class Bidder(Generic[PlanT]):
         self._iterates: deque[Array] = deque(maxlen=MEMORY)
         self._changes: deque[Array] = deque(maxlen=MEMORY)
         self._plan_motion, self._price_motion = np.zeros((2, len(demand_kw)))
+        self._before = self._plan_motion, self._price_motion, self._centre_kw, self._prices
 
     def plan(self, iteration: int) -> PlanT:
         return self._plans[iteration if self._first_slope else 0]
@@ -76,8 +77,12 @@ class Bidder(Generic[PlanT]):
 
     def _move_centre(self, step: Step) -> None:
         centre_kw = step.blend @ np.array(self._iterates)[-len(step.blend) :] - self._slope * step.prices
-        self._plan_motion += (centre_kw - self._centre_kw) ** 2 / self._slope
-        self._price_motion += (step.prices - self._prices) ** 2 * self._slope
+        if step.blend[-1] == 0:
+            # The last blend is being undone. Its leap says nothing about which slope suits a slot.
+            self._plan_motion, self._price_motion, self._centre_kw, self._prices = self._before
+        self._before = self._plan_motion, self._price_motion, self._centre_kw, self._prices
+        self._plan_motion = self._plan_motion + (centre_kw - self._centre_kw) ** 2 / self._slope
+        self._price_motion = self._price_motion + (step.prices - self._prices) ** 2 * self._slope
         self._centre_kw = centre_kw
         if step.rescale:
             self._rescale()
@@ -89,4 +94,4 @@ class Bidder(Generic[PlanT]):
         # A price that has not moved at all sits on a flat step of the supply, where any plan clears.
         factor = np.where(self._price_motion == 0, STEP_RANGE[1], np.clip(ratio, *STEP_RANGE))
         self._slope = self._first_slope * np.clip(self._slope * factor / self._first_slope, *SLOPE_RANGE)
-        self._plan_motion[:] = self._price_motion[:] = 0
+        self._plan_motion, self._price_motion = np.zeros((2, len(self._slope)))

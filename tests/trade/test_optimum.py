@@ -47,7 +47,7 @@ def traders(run):
     return {site for site, books in run.site_summaries.items() if books["trades"]}
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", [*range(60), 119, 1120])  # the last two stall a careless search
 def test_random_fleets(seed, tmp_path):
     cleared(random_fleet(tmp_path, seed))
 
