@@ -48,8 +48,9 @@ class _Commands(click.Group):
         # Many processes share the cores, and each one's arrays are small. This must precede NumPy's import.
         for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
             os.environ.setdefault(variable, "1")
-        for number in (signal.SIGTERM, signal.SIGHUP):
-            if signal.getsignal(number) == signal.SIG_DFL:
+        # A shell starts background jobs deaf to SIGINT, which is undone here. nohup is respected.
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            if number != signal.SIGHUP or signal.getsignal(number) == signal.SIG_DFL:
                 signal.signal(number, signal.default_int_handler)
         log.handlers = [_TerminalHandler()]
         log.setLevel(logging.INFO)
