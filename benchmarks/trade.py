@@ -1,9 +1,10 @@
 """`trade`: rounds, seconds against cvxpy, the cost of masking, and the thesis's method.
 
-python -m benchmarks.trade
+python -m benchmarks.trade [rounds] [seconds]
 """
 
 import statistics
+import sys
 import tempfile
 import time
 from collections.abc import Callable, Sequence
@@ -103,45 +104,42 @@ def central_seconds(path: Path, solve: Callable[..., float], expected: float) ->
     return statistics.median(seconds)
 
 
-def main() -> None:
+def count_rounds(fleets: dict[tuple[int, int], Path]) -> None:
+    header("sites", "median rounds", "most", "most, in watts and cents", "most, in megawatts")
+    for size in SIZES:
+        units = ({}, {"kw": 1e-5, "money": 100.0}, {"kw": 1e3})
+        usual, small, large = ([rounds(fleets[size, seed], **unit) for seed in SEEDS] for unit in units)
+        row(size, f"{statistics.median(usual):g}", max(usual), max(small), max(large))
+    header("sites", "rounds", "rounds, --method paper", "ratio")
+    for size in SIZES[:2]:
+        ours, theirs = rounds(fleets[size, 1]), rounds(fleets[size, 1], "paper")
+        row(size, ours, theirs, f"{theirs / ours:.0f}")
+
+
+def time_runs(fleets: dict[tuple[int, int], Path]) -> None:
+    header("sites", "rounds", "masked, s", "masked / plain", "masked / cvxpy", "masked / vectorised cvxpy")
+    for size in SIZES:
+        figures = []
+        for path in (fleets[size, seed] for seed in SEEDS[:REPEATS]):
+            masked, plain = (run(path, path.parent / "out", "--privacy", mode) for mode in ("masked", "plain"))
+            seconds, cost = masked["solve_seconds"], masked["total_cost"]
+            blocks = central_seconds(path, lambda *problem: solve_trade(*problem).cost, cost)
+            peers = plain["solve_seconds"], blocks, central_seconds(path, solve_vectorised, cost)
+            figures.append([str(masked["rounds"]), f"{seconds:.2f}", *(f"{seconds / peer:.2f}" for peer in peers)])
+        row(size, *map(", ".join, zip(*figures, strict=True)))
+
+
+def main(parts: Sequence[str]) -> None:
     machine()
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
         fleets = {
-            (n, seed): write_example("trade", folder / f"{n}-{seed}", sites=n, seed=seed)
-            for n in SIZES
+            (size, seed): write_example("trade", Path(name) / f"{size}-{seed}", sites=size, seed=seed)
+            for size in SIZES
             for seed in SEEDS
         }
-        header("sites", "median rounds", "most", "most, in watts and cents", "most, in megawatts")
-        for size in SIZES:
-            units = ({}, {"kw": 1e-5, "money": 100.0}, {"kw": 1e3})
-            usual, small, large = ([rounds(fleets[size, seed], **unit) for seed in SEEDS] for unit in units)
-            row(size, f"{statistics.median(usual):g}", max(usual), max(small), max(large))
-        header("sites", "rounds", "rounds, --method paper", "ratio")
-        for size in SIZES[:2]:
-            ours, theirs = rounds(fleets[size, 1]), rounds(fleets[size, 1], "paper")
-            row(size, ours, theirs, f"{theirs / ours:.0f}")
-        header(
-            "sites", "rounds", "masked, s", "plain, s", "masked / plain", "cvxpy, s", "masked / cvxpy", "vectorised, s"
-        )
-        for size in SIZES:
-            path = fleets[size, 1]
-            runs = [
-                [run(path, folder / "out", "--privacy", mode) for mode in ("masked", "plain")] for _ in range(REPEATS)
-            ]
-            masked, plain = np.median([[summary["solve_seconds"] for summary in pair] for pair in runs], axis=0)
-            cost = runs[0][0]["total_cost"]
-            blocks = central_seconds(path, lambda *problem: solve_trade(*problem).cost, cost)
-            vectorised = central_seconds(path, solve_vectorised, cost)
-            figures = (
-                f"{masked:.3f}",
-                f"{plain:.3f}",
-                f"{masked / plain:.2f}",
-                f"{blocks:.3f}",
-                f"{masked / blocks:.2f}",
-            )
-            row(size, runs[0][0]["rounds"], *figures, f"{vectorised:.3f}")
+        for part in parts:
+            {"rounds": count_rounds, "seconds": time_runs}[part](fleets)
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:] or ("rounds", "seconds"))

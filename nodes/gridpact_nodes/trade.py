@@ -27,6 +27,7 @@ def open_member(fleet: FleetFile, site: str) -> Member:
 
 class Trader(Member):
     bidder: Bidder[Plan]
+    prepared = False
 
     def __init__(self, name: str, site: say.Microgrid, market: Market, horizon: Horizon) -> None:
         self.name, self.horizon, self.hours = name, horizon, horizon.hours
@@ -34,21 +35,27 @@ class Trader(Member):
         self.supply = Supply(site.renewable_kw, site.grid, market)
         self.price_scale = market.price_scale
 
-    def begin(self, step: int, state: Values) -> None:
+    def prepare(self) -> None:
+        """Plan the day alone. A site that cannot is stopped here, before it joins."""
+        if self.prepared:
+            return
         try:
             self.relaxed_alone = plan_alone(self.equipment, self.supply)
         except SolverError:
             name_unserved_slot(self.name, self.equipment, self.supply, self.horizon)
             raise
-        self.plan_alone = self.plan = repair_alone(self.equipment, self.supply, self.relaxed_alone)
-        self.trade_kw = np.zeros(self.horizon.slots)
-        self.standalone_cost = self._cost(self.plan_alone, self.trade_kw)
-        self.trades = False
-        self.pairwise: PairwiseTrader | None = None
-        self._start_bidding(self.equipment, self.relaxed_alone)
+        self.plan_alone = repair_alone(self.equipment, self.supply, self.relaxed_alone)
+        self.standalone_cost = self._cost(self.plan_alone, 0.0)
+        self.prepared = True
 
     def check(self) -> None:
-        self.begin(0, {})
+        self.prepare()
+
+    def begin(self, step: int, state: Values) -> None:
+        self.prepare()
+        self.plan, self.trade_kw, self.trades = self.plan_alone, np.zeros(self.horizon.slots), False
+        self.pairwise: PairwiseTrader | None = None
+        self._start_bidding(self.equipment, self.relaxed_alone)
 
     def alone(self) -> Outcome:
         return self._outcome(payment=0.0, prices=None)

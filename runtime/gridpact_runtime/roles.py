@@ -69,6 +69,9 @@ class Member(Role, ABC):
     def alone(self) -> Outcome:
         """What this site does in the step just begun if the fleet goes on without it."""
 
+    def prepare(self) -> None:
+        """Do, before joining, whatever work needs no other party and serves every attempt."""
+
     def check(self) -> None:
         """For `gridpact check`: raise an error if this site is sure to fail, though its files are well formed."""
 
