@@ -33,7 +33,7 @@ def run_node(
     identity = keys.pair(site), keys.public(None)
     for notice in fleet.notices():
         log.warning("%s", notice)
-    member.prepare()
+    member.before_joining()
     folder = site_folder(out, site)
     with claim(folder, fleet, start) as journal, closing(SentLog(folder)) as sent:
         sent.describe(site=site, mechanism=fleet.mechanism.name)

@@ -35,7 +35,7 @@ class Trader(Member):
         self.supply = Supply(site.renewable_kw, site.grid, market)
         self.price_scale = market.price_scale
 
-    def prepare(self) -> None:
+    def before_joining(self) -> None:
         """Plan the day alone. A site that cannot is stopped here, before it joins."""
         if self.prepared:
             return
@@ -49,10 +49,10 @@ class Trader(Member):
         self.prepared = True
 
     def check(self) -> None:
-        self.prepare()
+        self.before_joining()
 
     def begin(self, step: int, state: Values) -> None:
-        self.prepare()
+        self.before_joining()
         self.plan, self.trade_kw, self.trades = self.plan_alone, np.zeros(self.horizon.slots), False
         self.pairwise: PairwiseTrader | None = None
         self._start_bidding(self.equipment, self.relaxed_alone)

@@ -69,7 +69,7 @@ class Member(Role, ABC):
     def alone(self) -> Outcome:
         """What this site does in the step just begun if the fleet goes on without it."""
 
-    def prepare(self) -> None:
+    def before_joining(self) -> None:
         """Do, before joining, whatever work needs no other party and serves every attempt."""
 
     def check(self) -> None:
